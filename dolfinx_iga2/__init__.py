@@ -1,0 +1,17 @@
+"""Spline function spaces and higher-order computational homogenization for DOLFINx."""
+
+from dolfinx_iga2.support.environment import require_dolfinx
+
+require_dolfinx()
+
+from dolfinx_iga2 import materials
+from dolfinx_iga2.fem.boundary import boundary_dofs, ds, locate_dofs
+from dolfinx_iga2.fem.dirichlet import dirichletbc
+from dolfinx_iga2.fem.forms import form
+from dolfinx_iga2.fem.function import Function, evaluate
+from dolfinx_iga2.fem.mesh import create_mesh
+from dolfinx_iga2.fem.problems import LinearProblem, NonlinearProblem
+from dolfinx_iga2.fem.projection import project, to_lagrange
+from dolfinx_iga2.fem.space import functionspace
+from dolfinx_iga2.splines.convert import as_patch
+from dolfinx_iga2.splines.patch import Patch, box, multilinear

@@ -1,0 +1,1 @@
+"""Patches as DOLFINx meshes, spaces and forms."""

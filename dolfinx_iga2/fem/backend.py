@@ -1,0 +1,130 @@
+"""Every call into `dolfinx.cpp` and FFCx's internals, which change from release to release."""
+
+import ctypes
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import ffcx.codegeneration
+import ffcx.compiler
+import ffcx.naming
+import numpy as np
+import ufl
+from dolfinx import cpp, fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_iga2.splines.tensor import gauss_rule
+from dolfinx_iga2.support.arrays import Ints, lattice
+from dolfinx_iga2.support.build import load_library
+
+_NAMESPACE = "spline"
+_INDEX_MAP_TAG = 1202
+
+
+def handle(wrapper: Any) -> Any:
+    """The C++ object behind a DOLFINx object, past the guard if it is a spline's."""
+    return wrapper._handle if hasattr(wrapper, "_handle") else wrapper._cpp_object
+
+
+def keep_cells_in_place(comm: MPI.Comm, count: int) -> Any:
+    """A partitioner that leaves each rank the `count` cells that it brought."""
+    return lambda *_: cpp.graph.AdjacencyList_int32(np.full((count, 1), comm.rank, dtype=np.int32))
+
+
+def index_map(comm: MPI.Comm, owned: int, ghosts: Ints, owners: Ints) -> Any:
+    ghosts, owners = ghosts.astype(np.int64), owners.astype(np.int32)
+    return cpp.common.IndexMap(comm, owned, ghosts, owners, _INDEX_MAP_TAG)
+
+
+@functools.cache
+def _placeholder(cell: basix.CellType, degrees: tuple[int, ...]) -> Any:
+    """An element with as many dofs as a cell has control points. Its basis is never used."""
+    dim, highest = len(degrees), max(degrees)
+    wanted = (lattice([np.arange(highest + 1)] * dim) <= degrees).all(axis=1)
+    counts = [len(entities) for entities in basix.topology(cell)]
+    points = [[np.zeros((0, dim))] * count for count in counts]
+    matrices = [[np.zeros((0, 1, 0, 1))] * count for count in counts]
+    points[dim] = [lattice([gauss_rule(degree + 1)[0][:, 0] for degree in degrees])]
+    matrices[dim] = [np.eye(wanted.sum())[:, None, :, None].copy()]
+    return basix.create_custom_element(
+        cell,
+        (),
+        np.eye(len(wanted))[wanted],
+        points,
+        matrices,
+        0,
+        basix.MapType.identity,
+        basix.SobolevSpace.L2,
+        True,
+        min(degrees),
+        highest,
+        basix.PolysetType.standard,
+    )
+
+
+def function_space(
+    mesh: Mesh, degrees: tuple[int, ...], indices: Any, cell_dofs: Ints, shape: tuple[int, ...]
+) -> Any:
+    """A C++ space with the given dofs."""
+    scalar = _placeholder(mesh.basix_cell(), degrees)._e
+    element = cpp.fem.FiniteElement_float64(scalar, list(shape) or None, False)
+    size = int(np.prod(shape))
+    layout = cpp.fem.create_element_dof_layout(element, [])
+    cells = cpp.graph.AdjacencyList_int32(np.ascontiguousarray(cell_dofs, dtype=np.int32))
+    dofmap = cpp.fem.DofMap(layout, indices, size, cells, size)
+    return cpp.fem.FunctionSpace_float64(mesh._cpp_object, element, dofmap)
+
+
+def compile_with_ffcx(target: Any, wrapper: str, options: dict[str, Any] | None) -> ctypes.CDLL:
+    """FFCx's code for a form or an (expression, points), followed by `wrapper`, as one library.
+
+    The wrapper knows FFCx's descriptor as GENERATED. DOLFINx's own JIT is not used because an
+    interrupted compile leaves its cache locked.
+    """
+    settings = ffcx.get_options({**(options or {}), "scalar_type": np.float64})
+    if settings["part"] != "full":
+        raise ValueError("spline forms do not support the form compiler option 'part'")
+    key = ffcx.naming.compute_signature([target], repr(sorted(settings.items())))
+
+    def generate() -> str:
+        code, _ = ffcx.compiler.compile_ufl_objects([target], settings, namespace=_NAMESPACE)
+        if isinstance(target, ufl.Form):
+            name = ffcx.naming.form_name(target, 0, _NAMESPACE)
+        else:
+            name = ffcx.naming.expression_name(target, _NAMESPACE)
+        return f"{code[1]}\n#define GENERATED {name}\n{wrapper}"
+
+    points = "" if isinstance(target, ufl.Form) else target[1].tobytes().hex()
+    flags = ("-O2", f"-I{ffcx.codegeneration.get_include_path()}")
+    return load_library(key + points + wrapper, flags, generate)
+
+
+def create_form(
+    mesh: Mesh,
+    spaces: Sequence[Any],
+    kernels: Sequence[tuple[str, int, Ints]],
+    coefficients: Sequence[Any],
+    constants: Sequence[Any],
+) -> fem.Form:
+    """A form from (integral type, kernel address, entities) triples."""
+    integrals: dict[Any, list[Any]] = {}
+    active = np.arange(len(coefficients), dtype=np.int8)
+    for kind, kernel, entities in kernels:
+        of_kind = integrals.setdefault(getattr(fem.IntegralType, kind), [])
+        of_kind.append((len(of_kind), kernel, entities.astype(np.int32).ravel(), active))
+    spaces, coefficients, constants = (
+        [handle(item) for item in group] for group in (spaces, coefficients, constants)
+    )
+    return fem.Form(
+        cpp.fem.Form_float64(spaces, integrals, coefficients, constants, False, [], handle(mesh))
+    )
+
+
+def tagged_entities(kind: str, tags: Any, value: int) -> Ints:
+    """The cells, or (cell, local facet) pairs, that carry a tag's value."""
+    domains = fem.forms.get_integration_domains(getattr(fem.IntegralType, kind), tags, [value])
+    found = [entities for tag, entities in domains if tag == value]
+    return found[0] if found else np.zeros(0, dtype=np.int32)

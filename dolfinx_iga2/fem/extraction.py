@@ -1,0 +1,175 @@
+"""The C that wraps an FFCx kernel in each cell's Bézier extraction.
+
+The wrapper turns spline coefficients into values at the Lagrange nodes, runs the kernel, and
+applies the transposed operators to its result: one direction at a time, and never globally.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import basix
+import numpy as np
+
+from dolfinx_iga2.fem.mesh import CELL_NAMES
+from dolfinx_iga2.fem.space import SplineSpace
+
+_PRELUDE = """
+#include <string.h>
+#pragma GCC optimize("O3")
+#define INLINE static inline __attribute__((always_inline))
+
+/* out[i][r][j] = sum over s of op[r * row + s * column] * in[i][s][j] */
+INLINE void contract(double *restrict out, const double *restrict in, const double *restrict op,
+                     int before, int rows, int columns, int after, int row, int column) {
+  for (int i = 0; i < before; i++)
+    for (int r = 0; r < rows; r++)
+      for (int j = 0; j < after; j++) {
+        double sum = 0;
+        for (int s = 0; s < columns; s++)
+          sum += op[r * row + s * column] * in[(i * columns + s) * after + j];
+        out[(i * rows + r) * after + j] = sum;
+      }
+}
+
+INLINE void weigh(double *restrict out, const double *restrict in, const double *restrict weights,
+                  int before, int count, int after) {
+  for (int i = 0; i < before; i++)
+    for (int r = 0; r < count; r++)
+      for (int j = 0; j < after; j++)
+        out[(i * count + r) * after + j] = weights[r] * in[(i * count + r) * after + j];
+}
+"""
+_PARAMETERS = (
+    "double *restrict A, const double *restrict w, const double *restrict c, "
+    "const double *restrict x, const int *restrict facet, const uint8_t *restrict permutation, "
+    "void *data"
+)
+_FORM_CALL = """
+  for (int i = 0; i < GENERATED.form_integral_offsets[ridge + 1]; i++)
+    if (GENERATED.form_integral_ids[i] == id)
+      GENERATED.form_integrals[i]->tabulate_tensor_float64(t0, nodal, c, x, facet, permutation, 0);
+"""
+
+
+def _size(space: Any) -> int:
+    return int(space.element.space_dimension)
+
+
+def _nodal_size(space: Any) -> int:
+    if not isinstance(space, SplineSpace):
+        return _size(space)
+    basis = space._dofs.basis
+    return (max(basis.degrees) + 1) ** basis.dim * space.value_size
+
+
+class Wrapper:
+    """The wrapper for a kernel with these coefficients and argument spaces.
+
+    `packed` lists what DOLFINx must pack for it: the coefficients, then the cells' operators.
+    """
+
+    def __init__(
+        self, coefficients: Sequence[Any], spaces: Sequence[Any], dim: int, on_reference: bool
+    ) -> None:
+        self._inputs = [coefficient.function_space for coefficient in coefficients]
+        self._spaces = spaces
+        self._reference = basix.geometry(basix.CellType[CELL_NAMES[dim]]) if on_reference else None
+        splines = [s for s in (*self._inputs, *spaces) if isinstance(s, SplineSpace)]
+        bases = list(dict.fromkeys(space._dofs for space in splines))
+        self.packed = [*coefficients, *(dofs.operators for dofs in bases)]
+        if len(self.packed) > np.iinfo(np.int8).max:
+            raise ValueError("a spline form can hold at most 127 coefficients")
+        self._offsets = np.cumsum([0, *(_size(f.function_space) for f in self.packed)]).tolist()
+        self._operators = dict(zip(bases, self._offsets[len(coefficients) :]))
+
+    def form_source(self, num_kernels: int) -> str:
+        """C with `kernel_0`, `kernel_1`, …, one for each of the form's subdomain ids."""
+        nodal = math.prod(map(_nodal_size, self._spaces))
+        steps = []
+        for k, space in enumerate(self._spaces):
+            before = math.prod(map(_size, self._spaces[:k]))
+            after = math.prod(map(_nodal_size, self._spaces[k + 1 :]))
+            steps += self._steps(space, before, after, to_nodes=False)
+        code, result = _chain(steps, "t0")
+        size = math.prod(map(_size, self._spaces))
+        body = (
+            f"memset(t0, 0, {nodal} * sizeof(double));{_FORM_CALL}{code}\n"
+            f"for (int i = 0; i < {size}; i++) A[i] += {result}[i];"
+        )
+        return self._source(body, nodal, num_kernels)
+
+    def expression_source(self) -> str:
+        """C with `kernel_0`, which evaluates the expression."""
+        call = "GENERATED.tabulate_tensor_float64(A, nodal, c, x, facet, permutation, 0);"
+        return self._source(call, 1, 1)
+
+    def _steps(self, space: Any, before: int, after: int, to_nodes: bool) -> list[str]:
+        """Statements, with {out} and {source} left open, that map one index of a tensor."""
+        if not isinstance(space, SplineSpace):
+            return []
+        basis, offset = space._dofs.basis, self._operators[space._dofs]
+        splines = [degree + 1 for degree in basis.degrees]
+        nodes = [max(splines)] * basis.dim
+        old, new = (splines, nodes) if to_nodes else (nodes, splines)
+        after *= space.value_size
+        steps = []
+        for k, count in enumerate(splines):
+            strides = f"{count}, 1" if to_nodes else f"1, {count}"
+            steps.append(
+                f"contract({{out}}, {{source}}, w + {offset}, {before * math.prod(new[:k])}, "
+                f"{new[k]}, {old[k]}, {after * math.prod(old[k + 1 :])}, {strides});"
+            )
+            offset += nodes[k] * count
+        if basis.weights is not None:
+            weigh = (
+                f"weigh({{out}}, {{source}}, w + {offset}, {before}, {basis.local_size}, {after});"
+            )
+            steps.insert(0 if to_nodes else len(steps), weigh)
+        return steps
+
+    def _source(self, body: str, scratch: int, num_kernels: int) -> str:
+        sizes = [_nodal_size(space) for space in self._inputs]
+        cases = []
+        for k, (space, size) in enumerate(zip(self._inputs, sizes)):
+            steps = self._steps(space, 1, 1, to_nodes=True)
+            code, result = _chain(steps, f"(w + {self._offsets[k]})")
+            cases.append(
+                f"case {k}: {code} memcpy(next, {result}, {size} * sizeof(double)); "
+                f"next += {size}; break;"
+            )
+        geometry = ""
+        if self._reference is not None:
+            corners = np.pad(self._reference, ((0, 0), (0, 3 - self._reference.shape[1])))
+            numbers = ", ".join(map(str, corners.ravel().tolist()))
+            geometry = f"static const double corners[] = {{{numbers}}}; x = corners;"
+        scratch = max([scratch, *sizes])
+        entries = "\n".join(
+            f"void kernel_{k}({_PARAMETERS}) {{ run({k}, A, w, c, x, facet, permutation, data); }}"
+            for k in range(num_kernels)
+        )
+        newline = "\n"
+        return f"""{_PRELUDE}
+static void run(int id, {_PARAMETERS}) {{
+  /* Too large for the stack at high degrees. */
+  static _Thread_local struct {{ double a[{scratch}], b[{scratch}], c[{sum(sizes) + 1}]; }} memory;
+  double *restrict t0 = memory.a, *restrict t1 = memory.b, *nodal = memory.c, *next = nodal;
+  {geometry}
+  for (int i = 0; i < GENERATED.num_coefficients; i++)
+    switch (GENERATED.original_coefficient_positions[i]) {{
+{newline.join(cases)}
+    }}
+  {body}
+}}
+{entries}
+"""
+
+
+def _chain(steps: Sequence[str], source: str) -> tuple[str, str]:
+    """Run the steps back and forth between two buffers: their code, and where the result lies."""
+    lines = []
+    for step in steps:
+        out = "t1" if source == "t0" else "t0"
+        lines.append(step.format(out=out, source=source))
+        source = out
+    return "\n".join(lines), source

@@ -1,0 +1,112 @@
+"""Function spaces whose dofs are the control points."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_iga2.fem import backend
+from dolfinx_iga2.fem.dofs import ControlDofs
+from dolfinx_iga2.fem.element import SplineElement
+from dolfinx_iga2.fem.guards import GuardedHandle, refuse
+from dolfinx_iga2.fem.mesh import SplineMesh, spline_mesh
+from dolfinx_iga2.splines.tensor import TensorBasis
+from dolfinx_iga2.support.arrays import Ints, integer, integers_per_direction
+
+
+class SplineSpace(fem.FunctionSpace):
+    """A spline space, or one component of a vector-valued `parent`."""
+
+    _cpp_object = GuardedHandle()
+
+    def __init__(
+        self,
+        dofs: ControlDofs,
+        shape: tuple[int, ...],
+        parent: "SplineSpace | None" = None,
+        component: int = 0,
+    ) -> None:
+        mesh = dofs.mesh
+        self._dofs, self._parent = dofs, parent
+        self._block_size: int = parent._block_size if parent else math.prod(shape)
+        self._columns = slice(component, component + math.prod(shape))
+        if parent is None:
+            native = backend.function_space(
+                mesh, dofs.basis.degrees, dofs.index_map, dofs.cell_dofs, shape
+            )
+        else:
+            native = backend.handle(parent).sub([component])
+        super().__init__(mesh, SplineElement(mesh.ufl_cell(), dofs.basis.degrees, shape), native)
+
+    def _entries(self, points: Ints) -> Ints:
+        """Where this space's components at the given local control points lie in a vector."""
+        components = np.arange(self._block_size)[self._columns]
+        return (points[:, None] * self._block_size + components).ravel().astype(np.int32)
+
+    def sub(self, i: int) -> "SplineSpace":
+        """The space of component `i`, as a view into this one."""
+        if not 0 <= i < self.num_sub_spaces:
+            raise ValueError(f"the space has {self.num_sub_spaces} components, and none is {i}")
+        return SplineSpace(self._dofs, (), self, i)
+
+    def clone(self) -> "SplineSpace":
+        """An equal space with an identity of its own."""
+        return SplineSpace(self._dofs, self.value_shape)
+
+    def collapse(self) -> tuple["SplineSpace", list[Ints]]:
+        """A component as a space of its own, and the parent's dof for each of its dofs."""
+        if self._parent is None:
+            raise ValueError("only a component, V.sub(i), can be collapsed")
+        return self.clone(), [self._entries(np.arange(len(self._dofs.points)))]
+
+    def tabulate_dof_coordinates(self) -> NoReturn:
+        refuse(
+            "tabulate_dof_coordinates",
+            "a dof is no value at a point. Set a function with u.interpolate or iga.project, "
+            "read it with iga.evaluate, and find dofs with iga.boundary_dofs",
+        )
+
+
+def spline_space(V: Any, name: str = "V") -> SplineSpace:
+    if not isinstance(V, SplineSpace):
+        raise TypeError(f"{name} must be a space from iga.functionspace, not {type(V).__name__}")
+    return V
+
+
+def functionspace(
+    mesh: SplineMesh,
+    shape: Sequence[int] = (),
+    degree: int | Sequence[int] | None = None,
+    continuity: int | None = None,
+) -> SplineSpace:
+    """The spline space of a mesh's patch.
+
+    Args:
+        mesh: A mesh from `create_mesh`.
+        shape: The shape of a value: `()` for scalars, `(3,)` for vectors.
+        degree: Another degree than the patch's, as mixed methods need. Such a space is polynomial
+            in the parameters, and at each knot as smooth as the patch and the degree allow.
+        continuity: A limit on the number of continuous derivatives.
+    """
+    patch = spline_mesh(mesh).patch
+    if not isinstance(shape, tuple | list) or any(isinstance(entry, str) for entry in shape):
+        raise TypeError(
+            f"shape must be a tuple such as (3,), not {shape!r}; the patch sets the element"
+        )
+    shape = tuple(integer(entry, "each entry of shape", 1) for entry in shape)
+    degrees = patch.degrees
+    if degree is not None:
+        degrees = integers_per_direction(degree, patch.dim, "degree", 1)
+    if continuity is not None:
+        continuity = integer(continuity, "continuity", 0)
+    key = (ControlDofs, degrees, continuity)
+    if key not in mesh._cache:
+        basis = patch._basis
+        if degrees != patch.degrees or continuity is not None:
+            basis = TensorBasis(
+                [f.with_degree(p, continuity) for f, p in zip(basis.factors, degrees)]
+            )
+        mesh._cache[key] = ControlDofs(mesh, basis)
+    return SplineSpace(mesh._cache[key], shape)

@@ -1,0 +1,177 @@
+"""Rewrite UFL on splines as UFL on Lagrange cells, which FFCx can compile.
+
+In one cell a spline is a polynomial, so a Lagrange function stands in for it. On a NURBS patch
+the stand-ins live on the reference cell, and the rational map is written out in UFL.
+"""
+
+import functools
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
+
+from dolfinx_iga2.fem.dofs import lobatto_nodes
+from dolfinx_iga2.fem.mesh import CELL_NAMES, SplineMesh
+from dolfinx_iga2.fem.space import SplineSpace
+from dolfinx_iga2.splines.tensor import TensorBasis
+
+
+@functools.cache
+def _lagrange(dim: int, degree: int, shape: tuple[int, ...]) -> Any:
+    """The Lagrange element whose nodes are numbered like control points."""
+    arguments = ("P", CELL_NAMES[dim], degree, basix.LagrangeVariant.gll_warped)
+    points = basix.ufl.element(*arguments).basix_element.points
+    index = np.abs(points[..., None] - lobatto_nodes(degree)).argmin(axis=-1)
+    order = np.ravel_multi_index(tuple(index.T), (degree + 1,) * dim)
+    return basix.ufl.element(*arguments, shape=shape or None, dof_ordering=order.tolist())
+
+
+class _ReferenceCell(ufl.Mesh):
+    def is_piecewise_linear_simplex_domain(self) -> bool:
+        # Its Jacobian is the identity; saying so spares UFL the Jacobian's derivatives.
+        return True
+
+
+class StandIns:
+    """One rewriting. `sources` maps each stand-in to the DOLFINx object that feeds it."""
+
+    def __init__(self, mesh: SplineMesh) -> None:
+        self.mesh = mesh
+        self.rational = mesh.patch.weights is not None
+        self.sources: dict[Any, Any] = {}
+        self._replaced: dict[Any, Expr] = {}
+        dim = mesh.patch.dim
+        if not self.rational:
+            self.domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
+            return
+        self.domain = _ReferenceCell(basix.ufl.element("P", CELL_NAMES[dim], 1, shape=(dim,)))
+        element = _lagrange(dim, max(mesh.patch.degrees), (dim + 1,))
+        homogeneous = self._coefficient(element, _homogeneous_map(mesh))
+        self._weight = homogeneous[dim]
+        self._x = ufl.as_vector([homogeneous[k] / self._weight for k in range(dim)])
+        self._jacobian = ufl.grad(self._x)
+        self._inverse = ufl.inv(self._jacobian)
+
+    def _coefficient(self, element: Any, source: Any) -> Expr:
+        coefficient = ufl.Coefficient(ufl.FunctionSpace(self.domain, element))
+        self.sources[coefficient] = source
+        return coefficient
+
+    def rewrite(self, expression: Expr) -> Expr:
+        """`expression`, whose derivatives must be expanded, in terms of stand-ins."""
+        # In the order of their creation, so that the same form gets the same signature.
+        functions = extract_type(expression, classes.Coefficient)
+        constants = extract_type(expression, classes.Constant)
+        for group in (functions, constants):
+            for terminal in sorted(group, key=lambda item: item.count()):
+                self._node(terminal)
+        return map_expr_dag(self._node, expression)
+
+    def scaled(self, integrand: Expr, kind: str) -> Expr:
+        """The integrand times whatever part of the measure FFCx does not know."""
+        if not self.rational:
+            return integrand
+        volume = abs(ufl.det(self._jacobian))
+        return integrand * (volume if kind == "cell" else volume * _norm(self._conormal()))
+
+    def _conormal(self) -> Expr:
+        return ufl.dot(ufl.FacetNormal(self.domain), self._inverse)
+
+    def _node(self, node: Expr, *operands: Expr) -> Expr:
+        if node._ufl_is_terminal_:
+            if node not in self._replaced:
+                self._replaced[node] = self._terminal(node)
+            return self._replaced[node]
+        if isinstance(node, classes.Restricted):
+            raise ValueError("spline forms have no interior facets, so no restrictions ('+', '-')")
+        if self.rational and isinstance(node, classes.Grad):
+            gradient = ufl.grad(operands[0])
+            outer, (k, j) = ufl.indices(len(node.ufl_shape) - 1), ufl.indices(2)
+            return ufl.as_tensor(gradient[(*outer, k)] * self._inverse[k, j], (*outer, j))
+        if self.rational and isinstance(node, classes.ReferenceGrad | classes.ReferenceValue):
+            raise ValueError("derivatives of normals and Jacobians are not available on NURBS")
+        return node._ufl_expr_reconstruct_(*operands)
+
+    def _terminal(self, terminal: Expr) -> Expr:
+        if isinstance(terminal, classes.Constant):
+            if not isinstance(terminal, fem.Constant):
+                raise TypeError("a constant in a form needs a value: use fem.Constant")
+            constant = ufl.Constant(self.domain, terminal.ufl_shape)
+            self.sources[constant] = terminal
+            return constant
+        if not isinstance(terminal, classes.FormArgument | classes.GeometricQuantity):
+            return terminal
+        if ufl.domain.extract_unique_domain(terminal) != self.mesh.ufl_domain():
+            raise ValueError(f"{terminal} lives on another mesh than the rest of the expression")
+        if isinstance(terminal, classes.FormArgument):
+            return self._function(terminal)
+        return self._geometry(terminal) if self.rational else type(terminal)(self.domain)
+
+    def _function(self, function: Expr) -> Expr:
+        space, element = function.ufl_function_space(), function.ufl_element()
+        if isinstance(space, SplineSpace):
+            element = _lagrange(self.mesh.patch.dim, element.degree, space.value_shape)
+        elif self.rational and element.pullback != ufl.identity_pullback:
+            raise ValueError(
+                f"on a NURBS patch, {function} must be in an unmapped (Lagrange) space"
+            )
+        if isinstance(function, classes.Argument):
+            stand_in_space = ufl.FunctionSpace(self.domain, element)
+            stand_in = ufl.Argument(stand_in_space, function.number(), function.part())
+        elif isinstance(function, fem.Function):
+            stand_in = self._coefficient(element, function)
+        else:
+            raise TypeError("a coefficient in a form needs values: use iga.Function")
+        weighted = isinstance(space, SplineSpace) and space._dofs.basis.weights is not None
+        return stand_in / self._weight if weighted else stand_in
+
+    def _geometry(self, quantity: Expr) -> Expr:
+        match quantity:
+            case classes.SpatialCoordinate():
+                return self._x
+            case classes.FacetNormal():
+                return self._conormal() / _norm(self._conormal())
+            case classes.Jacobian():
+                return self._jacobian
+            case classes.JacobianInverse():
+                return self._inverse
+            case classes.JacobianDeterminant():
+                return ufl.det(self._jacobian)
+            case classes.CellDiameter():
+                mesh, dim = self.mesh, self.mesh.patch.dim
+                corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:, : 2**dim]]
+                gaps = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=-1)
+                data = mesh._cell_data(gaps.max(axis=(1, 2))[:, None])
+                return self._coefficient(basix.ufl.element("DG", CELL_NAMES[dim], 0), data)
+        raise ValueError(
+            f"{type(quantity).__name__} is not available on a NURBS patch; SpatialCoordinate, "
+            "FacetNormal, CellDiameter and the Jacobian are"
+        )
+
+
+def _norm(vector: Expr) -> Expr:
+    return ufl.sqrt(ufl.dot(vector, vector))
+
+
+def _homogeneous_map(mesh: SplineMesh) -> fem.Function:
+    """The polynomials (W x, W) at each cell's Lagrange nodes."""
+    if _homogeneous_map not in mesh._cache:
+        patch = mesh.patch
+        assert patch.weights is not None
+        basis, weights = TensorBasis(patch._geometry.factors), patch.weights[..., None]
+        net = np.concatenate([patch.control_points * weights, weights], axis=-1)
+        values = net.reshape(basis.size, -1)[basis.cell_dofs(mesh._cells)]
+        values = values.reshape(-1, *(p + 1 for p in basis.degrees), patch.dim + 1)
+        for k, factor in enumerate(basis.factors):
+            table = factor.tabulate(mesh._cells[:, k], lobatto_nodes(max(basis.degrees)))[:, :, 0]
+            values = np.einsum("cna,ca...->cn...", table, np.moveaxis(values, k + 1, 1))
+            values = np.moveaxis(values, 1, k + 1)
+        mesh._cache[_homogeneous_map] = mesh._cell_data(values)
+    return mesh._cache[_homogeneous_map]

@@ -1,0 +1,1 @@
+"""The macro problem: stress at Gauss points, Newton and load steps."""

@@ -1,0 +1,1 @@
+"""The representative volume element: constraints, equilibrium and condensation."""

@@ -1,0 +1,1 @@
+"""B-spline and NURBS algebra, in NumPy and SciPy alone."""

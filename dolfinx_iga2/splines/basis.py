@@ -1,0 +1,194 @@
+"""The B-spline basis of one direction."""
+
+import functools
+import itertools
+import math
+from typing import Self
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from dolfinx_iga2.support.arrays import Floats, Ints, finite_array
+
+
+def knot_tolerance(knots: Floats) -> float:
+    """Knots closer than this are one knot, as 0.3 and 0.1 + 0.2 are meant to be."""
+    return float(1e-13 * np.ptp(knots) + 4 * np.finfo(float).eps * np.abs(knots).max())
+
+
+def bernstein(degree: int, points: Floats, derivative: int = 0) -> Floats:
+    """A derivative of the Bernstein polynomials on [0, 1], along a new last axis."""
+    if derivative > degree:
+        return np.zeros((*points.shape, degree + 1))
+    low = degree - derivative
+    k, t = np.arange(low + 1), points[..., None]
+    values = np.array([math.comb(low, i) for i in k]) * t**k * (1 - t) ** (low - k)
+    for raised in range(low + 1, degree + 1):
+        values = -raised * np.diff(values, prepend=0.0, append=0.0)
+    return values
+
+
+class Basis:
+    """B-splines over the cells between `breaks`, each a knot of the given multiplicity.
+
+    An open basis has multiplicity degree + 1 at both ends. A periodic one has the seam's there.
+    """
+
+    def __init__(
+        self, degree: int, breaks: Floats, multiplicities: Ints, periodic: bool = False
+    ) -> None:
+        self.degree = degree
+        self.breaks = breaks
+        self.multiplicities = multiplicities
+        self.periodic = periodic
+        self.widths = np.diff(breaks)
+        self.num_cells = len(self.widths)
+        first = np.cumsum(multiplicities[:-1]) - multiplicities[0]
+        # Indices that keep counting past a periodic seam.
+        self._unwrapped = first[:, None] + np.arange(degree + 1)
+        if periodic:
+            period = np.repeat(breaks[:-1], multiplicities[:-1])
+            self.size = len(period)
+            start = multiplicities[0] - degree - 1
+            turns, within = np.divmod(start + np.arange(first[-1] + 2 * degree + 2), self.size)
+            self.knots = period[within] + turns * (breaks[-1] - breaks[0])
+        else:
+            self.knots = np.repeat(breaks, multiplicities)
+            self.size = len(self.knots) - degree - 1
+        self.cell_dofs = self._unwrapped % self.size
+
+    @classmethod
+    def from_knots(cls, knots: ArrayLike, degree: int, name: str = "knots") -> Self:
+        """The basis of an open knot vector."""
+        values = finite_array(knots, name)
+        if values.ndim != 1 or len(values) < 2 or np.ptp(values) == 0:
+            raise ValueError(f"{name} must be a flat sequence that spans an interval: {knots!r}")
+        gaps, tolerance = np.diff(values), knot_tolerance(values)
+        if (gaps < -tolerance).any():
+            raise ValueError(f"{name} must not decrease, but does after {values[gaps.argmin()]}")
+        starts = np.flatnonzero(np.r_[True, gaps > tolerance])
+        breaks, multiplicities = values[starts], np.diff(starts, append=len(values))
+        if multiplicities[0] != degree + 1 or multiplicities[-1] != degree + 1:
+            raise ValueError(
+                f"{name} must be open (clamped), in a periodic direction too: repeat the first "
+                f"and the last knot degree + 1 = {degree + 1} times, not {multiplicities[0]} and "
+                f"{multiplicities[-1]} times"
+            )
+        if (multiplicities[1:-1] > degree).any():
+            worst = 1 + multiplicities[1:-1].argmax()
+            raise ValueError(
+                f"{name} has {breaks[worst]} {multiplicities[worst]} times, which tears the "
+                f"spline apart: an inner knot's multiplicity is at most the degree, {degree}"
+            )
+        return cls(degree, breaks, multiplicities)
+
+    @classmethod
+    def uniform(cls, degree: int, cells: int, multiplicity: int = 1) -> Self:
+        """The open basis of equal cells on [0, 1]."""
+        multiplicities = np.r_[degree + 1, np.full(cells - 1, multiplicity), degree + 1]
+        return cls(degree, np.linspace(0.0, 1.0, cells + 1), multiplicities)
+
+    def closed(self, seam_multiplicity: int) -> "Basis":
+        """The periodic basis on the same knots."""
+        multiplicities = self.multiplicities.copy()
+        multiplicities[[0, -1]] = seam_multiplicity
+        return Basis(self.degree, self.breaks, multiplicities, periodic=True)
+
+    def with_degree(self, degree: int, continuity: int | None = None) -> "Basis":
+        """The basis of another degree, no smoother at any knot than this one or `continuity`."""
+        limit = degree - 1 if continuity is None else min(continuity, degree - 1)
+        smoothness = np.minimum(self.degree - self.multiplicities, limit)
+        return Basis(degree, self.breaks, degree - smoothness, self.periodic)
+
+    @property
+    def continuity(self) -> float:
+        """How many derivatives are continuous: infinitely many in a single open cell."""
+        joints = self.multiplicities if self.periodic else self.multiplicities[1:-1]
+        return self.degree - int(joints.max()) if len(joints) else math.inf
+
+    @functools.cached_property
+    def extraction(self) -> Floats:
+        """Bézier extraction: in cell c, function a is Σₖ extraction[c, a, k] Bernsteinₖ."""
+        cells, p = np.arange(self.num_cells), self.degree
+        ends = [self.breaks[cells[:, None] + (np.arange(p) >= p - k)] for k in range(p + 1)]
+        return np.stack([self._blossom(cells, arguments) for arguments in ends], axis=-1)
+
+    def _blossom(self, cells: Ints, arguments: Floats) -> Floats:
+        """The polar forms of the cells' functions, by de Boor's scheme with one argument a level."""
+        p = self.degree
+        knots = self.knots[self._unwrapped[cells, :1] + np.arange(1, 2 * p + 1)]
+        net = np.broadcast_to(np.eye(p + 1), (len(cells), p + 1, p + 1))
+        for level in range(p):
+            low, high = knots[:, level:p], knots[:, p : 2 * p - level]
+            share = ((arguments[:, level, None] - low) / (high - low))[..., None]
+            net = (1 - share) * net[:, :-1] + share * net[:, 1:]
+        return net[:, 0]
+
+    def tabulate(self, cells: Ints, local: Floats, order: int = 0) -> Floats:
+        """Derivatives by the cell's own coordinate in [0, 1], as [cell, point, order, function].
+
+        `local` is (points,) for the same points in every cell, or (cells, points).
+        """
+        table = np.stack([bernstein(self.degree, local, k) for k in range(order + 1)], axis=-2)
+        return table @ self.extraction[cells].transpose(0, 2, 1)[:, None]
+
+    def locate(self, parameters: Floats) -> tuple[Ints, Floats]:
+        """The cell of each parameter, and its coordinate in that cell."""
+        cells = np.searchsorted(self.breaks, parameters, side="right") - 1
+        cells = cells.clip(0, self.num_cells - 1)
+        return cells, (parameters - self.breaks[cells]) / self.widths[cells]
+
+    def collocation(self, parameters: Floats, derivative: int = 0) -> scipy.sparse.csr_array:
+        """The matrix from coefficients to a derivative at the parameters."""
+        cells, local = self.locate(parameters)
+        values = self.tabulate(cells, local[:, None], derivative)[:, 0, derivative]
+        return self._rows(cells, values / self.widths[cells, None] ** derivative)
+
+    def _rows(self, cells: Ints, values: Floats) -> scipy.sparse.csr_array:
+        rows = np.repeat(np.arange(len(cells)), self.degree + 1)
+        entries = (values.ravel(), (rows, self.cell_dofs[cells].ravel()))
+        return scipy.sparse.csr_array(entries, shape=(len(cells), self.size))
+
+    def cell_samples(self, local: Floats) -> Floats:
+        """The parameters of the same local coordinates in every cell."""
+        return (self.breaks[:-1, None] + self.widths[:, None] * local).ravel()
+
+    @functools.cached_property
+    def _anchors(self) -> tuple[Ints, Floats]:
+        """For each function the widest cell of its support, and its inner knots as seen there."""
+        widest_first = np.argsort(-self.widths, kind="stable")
+        _, found = np.unique(self.cell_dofs[widest_first], return_index=True)
+        cells, slot = widest_first[found // (self.degree + 1)], found % (self.degree + 1)
+        inner = self._unwrapped[cells, slot, None] + np.arange(1, self.degree + 1)
+        return cells, self.knots[inner]
+
+    @property
+    def greville(self) -> Floats:
+        """Each function's mean inner knot: where interpolation is well posed."""
+        means, start, end = self._anchors[1].mean(axis=1), self.breaks[0], self.breaks[-1]
+        return start + (means - start) % (end - start) if self.periodic else means.clip(start, end)
+
+    def contains(self, coarse: "Basis") -> bool:
+        """Whether every spline of `coarse` is one of this basis."""
+        tolerance = knot_tolerance(self.breaks)
+        found = np.searchsorted(self.breaks, coarse.breaks - tolerance).clip(0, self.num_cells)
+        return bool(
+            self.degree >= coarse.degree
+            and (found[0], found[-1]) == (0, self.num_cells)
+            and np.abs(self.breaks[found] - coarse.breaks).max() <= tolerance
+            and (
+                self.degree - self.multiplicities[found] <= coarse.degree - coarse.multiplicities
+            ).all()
+        )
+
+    def coefficients_in(self, fine: "Basis") -> scipy.sparse.csr_array:
+        """The matrix from coefficients to those in `fine`, exact for splines that lie in both."""
+        anchors, knots = fine._anchors
+        cells, _ = self.locate(fine.breaks[anchors] + fine.widths[anchors] / 2)
+        # A coefficient is the polar form at its knots; raising the degree averages over subsets.
+        subsets = list(itertools.combinations(range(fine.degree), self.degree))
+        total = np.sum([self._blossom(cells, knots[:, subset]) for subset in subsets], axis=0)
+        matrix = self._rows(cells, total / len(subsets))
+        matrix.eliminate_zeros()
+        return matrix

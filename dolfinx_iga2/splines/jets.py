@@ -1,0 +1,76 @@
+"""Jets: all partial derivatives up to an order, each stored once under its multi-index."""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+
+from dolfinx_iga2.support.arrays import Floats, Ints
+
+
+@functools.cache
+def multi_indices(dim: int, order: int) -> tuple[tuple[int, ...], ...]:
+    """How often each derivative differentiates in each direction, lowest order first."""
+    return tuple(
+        tuple(directions.count(k) for k in range(dim))
+        for rank in range(order + 1)
+        for directions in itertools.combinations_with_replacement(range(dim), rank)
+    )
+
+
+@functools.cache
+def tensor_slots(dim: int, rank: int) -> Ints:
+    """For each entry of the symmetric tensor of `rank`-th derivatives, its place in the jet."""
+    indices = multi_indices(dim, rank)
+    slots = [
+        indices.index(tuple(directions.count(k) for k in range(dim)))
+        for directions in itertools.product(range(dim), repeat=rank)
+    ]
+    return np.reshape(slots, (dim,) * rank)
+
+
+@functools.cache
+def _leibniz_terms(dim: int, order: int) -> list[tuple[int, int, int, int]]:
+    indices = multi_indices(dim, order)
+    terms = []
+    for (i, left), (j, right) in itertools.product(enumerate(indices), repeat=2):
+        total = tuple(a + b for a, b in zip(left, right))
+        if sum(total) <= order:
+            terms.append((indices.index(total), i, j, math.prod(map(math.comb, total, left))))
+    return terms
+
+
+def multiply(left: Floats, right: Floats, dim: int, order: int) -> Floats:
+    """The jet of a product. Jets run along the first axis."""
+    product = np.zeros(np.broadcast_shapes(left.shape, right.shape))
+    for total, i, j, factor in _leibniz_terms(dim, order):
+        product[total] += factor * left[i] * right[j]
+    return product
+
+
+def divide(numerator: Floats, denominator: Floats, dim: int, order: int) -> Floats:
+    """The jet of a quotient. Jets run along the first axis."""
+    quotient = numerator / denominator[0]
+    for total, i, j, factor in sorted(_leibniz_terms(dim, order)):
+        if j > 0:
+            quotient[total] -= factor * quotient[i] * denominator[j] / denominator[0]
+    return quotient
+
+
+def chain_rule(position: Floats, order: int) -> Floats:
+    """Matrices that turn jets by x into jets by ξ, from the jet of x(ξ) as [jet, ..., direction].
+
+    Column α is the ξ-jet of (x - x₀)^α / α!, whose x-jet is the unit vector α.
+    """
+    dim = position.shape[-1]
+    indices = multi_indices(dim, order)
+    offset = position.copy()
+    offset[0] = 0.0
+    columns = [np.zeros(position.shape[:-1])]
+    columns[0][0] = 1.0
+    for index in indices[1:]:
+        k = int(np.flatnonzero(index)[0])
+        lower = columns[indices.index((*index[:k], index[k] - 1, *index[k + 1 :]))]
+        columns.append(multiply(lower, offset[..., k], dim, order) / index[k])
+    return np.moveaxis(np.stack(columns, axis=-1), 0, -2)

@@ -1,0 +1,255 @@
+"""A B-spline or NURBS patch, and its refinement."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from dolfinx_iga2.splines import validity
+from dolfinx_iga2.splines.basis import Basis, knot_tolerance
+from dolfinx_iga2.splines.tensor import TensorBasis, along_axes
+from dolfinx_iga2.support.arrays import (
+    Floats,
+    finite_array,
+    integer,
+    integers_per_direction,
+    per_direction,
+)
+
+
+class Patch:
+    """A spline map from a box of parameters onto a domain of the same dimension, 1, 2 or 3.
+
+    Args:
+        knots: One open knot vector for each direction.
+        degrees: One degree, or one for each direction.
+        control_points: `control_points[i, j, k]` is a point, not multiplied by its weight.
+        weights: Positive NURBS weights, indexed like the points.
+        periodic: Directions in which function spaces wrap around. The two sides must coincide,
+            as in a ring, or be shifted copies of each other.
+        seam_multiplicity: The multiplicity of the knot at which a periodic direction closes. By
+            default the spaces are as smooth there as the geometry allows.
+    """
+
+    def __init__(
+        self,
+        knots: Sequence[ArrayLike],
+        degrees: int | Sequence[int],
+        control_points: ArrayLike,
+        weights: ArrayLike | None = None,
+        periodic: bool | Sequence[bool] = False,
+        seam_multiplicity: int | Sequence[int | None] | None = None,
+    ) -> None:
+        if not 1 <= len(knots) <= 3 or any(np.ndim(vector) == 0 for vector in knots):
+            raise ValueError("knots must list 1, 2 or 3 knot vectors; in 1D write [knot_vector]")
+        dim = len(knots)
+        factors = [
+            Basis.from_knots(knots[k], degree, f"knots[{k}]")
+            for k, degree in enumerate(integers_per_direction(degrees, dim, "degree", 1))
+        ]
+        shape = tuple(factor.size for factor in factors)
+        points = finite_array(control_points, "control_points")
+        if dim == 1 and points.ndim == 1:
+            points = points[:, None]
+        if points.shape != (*shape, dim):
+            raise ValueError(
+                f"control_points must have shape {(*shape, dim)} for these knots and degrees, "
+                f"not {points.shape}"
+            )
+        geometry = TensorBasis(factors, _checked_weights(weights, shape))
+        validity.require_unfolded(geometry, points)
+        self._set(geometry, points, validity.seams(geometry, points, periodic, seam_multiplicity))
+
+    def _set(self, geometry: TensorBasis, points: Floats, seams: Sequence[int | None]) -> None:
+        """`_geometry` is the open basis of the map, `_basis` that of fields: closed at seams."""
+        self._geometry, self._points, self._seams = geometry, points, tuple(seams)
+        factors = [f if m is None else f.closed(m) for f, m in zip(geometry.factors, seams)]
+        weights = geometry.weights
+        if weights is not None:
+            weights.flags.writeable = False
+            weights = along_axes(
+                list(map(Basis.coefficients_in, geometry.factors, factors)), weights
+            )
+            if (weights <= 0).any():
+                raise ValueError("the periodic basis has weights ≤ 0; raise seam_multiplicity")
+        self._basis = TensorBasis(factors, weights)
+        points.flags.writeable = False
+
+    @property
+    def dim(self) -> int:
+        """The number of directions."""
+        return self._geometry.dim
+
+    @property
+    def degrees(self) -> tuple[int, ...]:
+        """The degree in each direction."""
+        return self._geometry.degrees
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        """The number of cells (knot spans of non-zero length) in each direction."""
+        return self._geometry.cells
+
+    @property
+    def knots(self) -> tuple[Floats, ...]:
+        """The open knot vector of each direction."""
+        return tuple(factor.knots.copy() for factor in self._geometry.factors)
+
+    @property
+    def control_points(self) -> Floats:
+        """The control points, read-only."""
+        return self._points
+
+    @property
+    def weights(self) -> Floats | None:
+        """The weights, read-only; None if the patch is polynomial."""
+        return self._geometry.weights
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        """Whether each direction is periodic."""
+        return tuple(seam is not None for seam in self._seams)
+
+    def __repr__(self) -> str:
+        kind = "B-spline" if self.weights is None else "NURBS"
+        return f"<{kind} Patch: cells={self.cells}, degrees={self.degrees}>"
+
+    def __call__(self, parameters: ArrayLike) -> Floats:
+        """The points (n, dim) at the given parameters (n, dim)."""
+        values = as_points(parameters, self.dim, "parameters")
+        for k, factor in enumerate(self._geometry.factors):
+            low, high, slack = factor.breaks[0], factor.breaks[-1], knot_tolerance(factor.breaks)
+            if ((values[:, k] < low - slack) | (values[:, k] > high + slack)).any():
+                raise ValueError(f"parameters of direction {k} must lie in [{low}, {high}]")
+        cells, local = self._geometry.locate(values)
+        return self._jets(cells, local[:, None], 0)[0, :, 0]
+
+    def _jets(self, cells: Any, local: Floats, order: int) -> Floats:
+        """Jets of the map by the cells' own coordinates, as [jet, cell, point, direction]."""
+        net = self._points.reshape(-1, self.dim)[self._geometry.cell_dofs(cells)]
+        # Differences keep the derivatives accurate far from the origin.
+        values = self._geometry.tabulate(cells, local, order) @ (net - net[:, :1])
+        values[0] += net[:, :1]
+        return values
+
+    def insert_knots(self, direction: int, knots: ArrayLike) -> "Patch":
+        """The same geometry with more knots in one direction."""
+        if integer(direction, "direction", 0) >= self.dim:
+            raise ValueError(f"direction must be below {self.dim}, not {direction}")
+        factors = list(self._geometry.factors)
+        old, new = factors[direction], finite_array(knots, "knots").ravel()
+        if ((new <= old.breaks[0]) | (new >= old.breaks[-1])).any():
+            raise ValueError(f"knots must lie inside ({old.breaks[0]}, {old.breaks[-1]})")
+        factors[direction] = Basis.from_knots(np.sort(np.r_[old.knots, new]), old.degree)
+        return self._on(factors, self._seams)
+
+    def refine(self, factor: int | Sequence[int] = 2) -> "Patch":
+        """The same geometry with every cell split in `factor`, which may differ by direction."""
+        patch = self
+        for k, parts in enumerate(integers_per_direction(factor, self.dim, "factor", 1)):
+            inner = self._geometry.factors[k].cell_samples(np.arange(1, parts) / parts)
+            patch = patch.insert_knots(k, inner)
+        return patch
+
+    def elevate(self, by: int | Sequence[int] = 1) -> "Patch":
+        """The same geometry with its degrees raised. The smoothness at each knot stays."""
+        steps = integers_per_direction(by, self.dim, "by", 0)
+        factors = [f.with_degree(f.degree + n) for f, n in zip(self._geometry.factors, steps)]
+        return self._on(factors, [m and m + n for m, n in zip(self._seams, steps)])
+
+    def prolongation(self, fine: "Patch") -> scipy.sparse.csr_array:
+        """The exact matrix from coefficients on this patch to those on a refinement of it.
+
+        Coefficients are flattened like `control_points`. A periodic direction has fewer.
+        """
+        return self._basis.prolongation(fine._basis)
+
+    def _same_map(self, other: "Patch") -> bool:
+        """Whether both patches are one map, judged at points in every cell of both."""
+        if self.dim != other.dim:
+            return False
+        axes = []
+        for mine, theirs in zip(self._geometry.factors, other._geometry.factors):
+            local = np.linspace(0, 1, max(mine.degree, theirs.degree) + 1)
+            axes.append(max(mine, theirs, key=lambda f: f.num_cells).cell_samples(local))
+        first, second = (p._geometry.on_grid(p._points, axes) for p in (self, other))
+        return bool(np.abs(first - second).max() <= 1e-12 * np.abs(first).max())
+
+    def _on(self, factors: Sequence[Basis], seams: Sequence[int | None]) -> "Patch":
+        """This map in a basis that contains its own."""
+        weights = self.weights
+        if weights is not None:
+            matrices = list(map(Basis.coefficients_in, self._geometry.factors, factors))
+            weights = along_axes(matrices, weights)
+        geometry = TensorBasis(factors, weights)
+        points = self._geometry.prolong(self._points, geometry)
+        patch = copy.copy(self)
+        patch._set(geometry, points.reshape(*geometry.shape, self.dim), seams)
+        return patch
+
+
+def _checked_weights(weights: ArrayLike | None, shape: tuple[int, ...]) -> Floats | None:
+    if weights is None:
+        return None
+    values = finite_array(weights, "weights")
+    if values.shape != shape:
+        raise ValueError(f"weights must have shape {shape}, one a control point: {values.shape}")
+    if (values <= 0).any():
+        raise ValueError(f"weights must be positive, but one is {values.min()}")
+    # Equal weights cancel.
+    return None if np.ptp(values) <= 4 * np.finfo(float).eps * values.max() else values
+
+
+def as_points(points: ArrayLike, dim: int, name: str = "points") -> Floats:
+    """`points` as an (n, dim) array. DOLFINx's padding to three coordinates is dropped."""
+    values = finite_array(points, name)
+    if values.ndim < 2:
+        values = values.reshape(-1, dim if dim == 1 or values.size == 0 else values.size)
+    if values.ndim == 2 and values.shape[1] == 3 and not values[:, dim:].any():
+        values = values[:, :dim]
+    if values.ndim != 2 or values.shape[1] != dim:
+        raise ValueError(f"{name} must have shape (n, {dim}), not {np.shape(points)}")
+    return values
+
+
+def multilinear(
+    corners: ArrayLike,
+    cells: int | Sequence[int],
+    degree: int | Sequence[int] = 2,
+    periodic: bool | Sequence[bool] = False,
+) -> Patch:
+    """The patch of equal knot spans whose corner at parameter (i, j, k) is `corners[i][j][k]`."""
+    points = finite_array(corners, "corners")
+    if points.shape == (2,):
+        points = points[:, None]
+    dim = points.ndim - 1
+    if not 1 <= dim <= 3 or points.shape != (*(2,) * dim, dim):
+        raise ValueError(
+            f"corners must have shape (2, 1), (2, 2, 2) or (2, 2, 2, 3), not {points.shape}"
+        )
+    degrees = integers_per_direction(degree, dim, "degree", 1)
+    counts = integers_per_direction(cells, dim, "cells", 1)
+    coarse = Patch([[0, 0, 1, 1]] * dim, 1, points).elevate([p - 1 for p in degrees])
+    closing = per_direction(periodic, dim, "periodic")
+    seams = validity.seams(coarse._geometry, coarse._points, closing, None)
+    return coarse._on(list(map(Basis.uniform, degrees, counts)), seams)
+
+
+def box(
+    lower: ArrayLike,
+    upper: ArrayLike,
+    cells: int | Sequence[int],
+    degree: int | Sequence[int] = 2,
+    periodic: bool | Sequence[bool] = False,
+) -> Patch:
+    """The interval, rectangle or cuboid between two opposite corners, in equal cells."""
+    low, high = finite_array(lower, "lower").ravel(), finite_array(upper, "upper").ravel()
+    if low.shape != high.shape or not 1 <= len(low) <= 3:
+        raise ValueError(f"lower and upper need 1, 2 or 3 coordinates each: {lower!r}, {upper!r}")
+    if (high <= low).any():
+        raise ValueError(f"upper must exceed lower in every direction: {lower!r}, {upper!r}")
+    corners = np.stack(np.meshgrid(*zip(low, high), indexing="ij"), axis=-1)
+    return multilinear(corners, cells, degree, periodic)
