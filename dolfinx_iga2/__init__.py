@@ -15,3 +15,7 @@ from dolfinx_iga2.fem.projection import project, to_lagrange
 from dolfinx_iga2.fem.space import functionspace
 from dolfinx_iga2.splines.convert import as_patch
 from dolfinx_iga2.splines.patch import Patch, box, multilinear
+from dolfinx_iga2 import microstructures
+from dolfinx_iga2.response import Response
+from dolfinx_iga2.rve.cell import RVE
+from dolfinx_iga2.support.errors import ConvergenceError, InstabilityWarning

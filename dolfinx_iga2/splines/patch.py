@@ -17,6 +17,7 @@ from dolfinx_iga2.support.arrays import (
     integer,
     integers_per_direction,
     per_direction,
+    positive_array,
 )
 
 
@@ -194,11 +195,9 @@ class Patch:
 def _checked_weights(weights: ArrayLike | None, shape: tuple[int, ...]) -> Floats | None:
     if weights is None:
         return None
-    values = finite_array(weights, "weights")
+    values = positive_array(weights, "weights")
     if values.shape != shape:
         raise ValueError(f"weights must have shape {shape}, one a control point: {values.shape}")
-    if (values <= 0).any():
-        raise ValueError(f"weights must be positive, but one is {values.min()}")
     # Equal weights cancel.
     return None if np.ptp(values) <= 4 * np.finfo(float).eps * values.max() else values
 

@@ -1,5 +1,6 @@
 """Array types, and checks that turn a user's argument into an array or a clear error."""
 
+import math
 import operator
 from typing import Any
 
@@ -22,6 +23,14 @@ def finite_array(value: Any, name: str) -> Floats:
     if not np.isfinite(given).all():
         raise ValueError(f"{name} holds NaN or infinity; every entry must be finite")
     return np.array(given, dtype=np.float64, order="C")
+
+
+def positive_array(value: Any, name: str) -> Floats:
+    """As `finite_array`, with every entry above zero."""
+    values = finite_array(value, name)
+    if (values <= 0).any():
+        raise ValueError(f"{name} must be positive, not {values.min()}")
+    return values
 
 
 def integer(value: Any, name: str, minimum: int) -> int:
@@ -52,6 +61,13 @@ def integers_per_direction(value: Any, dim: int, name: str, minimum: int) -> tup
 def lattice(axes: list[Any]) -> NDArray[Any]:
     """All combinations of the axes' entries, one per row, with the last axis running fastest."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def aligned_zeros(*shape: int) -> Floats:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    raw = np.zeros(math.prod(shape) + 8)
+    start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + math.prod(shape)].reshape(shape)
 
 
 def chunks(count: int, entries_each: int) -> list[slice]:

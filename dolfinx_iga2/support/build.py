@@ -136,6 +136,11 @@ def address(function: object) -> int:
     return ctypes.cast(function, ctypes.c_void_p).value or 0  # type: ignore[arg-type]
 
 
+def record(*fields: np.ndarray | int) -> np.ndarray:
+    """A C struct of words: integers, and pointers to arrays that the caller keeps alive."""
+    return np.array([f.ctypes.data if isinstance(f, np.ndarray) else f for f in fields], np.intp)
+
+
 def call(function: Callable[..., int], *arguments: np.ndarray | int | None) -> int:
     """Call C with arrays as pointers, ints as `intptr_t` and None as NULL."""
     words = []

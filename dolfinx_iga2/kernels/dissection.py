@@ -1,0 +1,112 @@
+"""Nested dissection of a grid's nodes: the order of elimination, and the tree of fronts."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from dolfinx_iga2.support.arrays import Bools, Ints
+
+_LEAF_NODES = 48
+_CUTS_TRIED = 7
+
+
+class Separator(NamedTuple):
+    """Nodes that are eliminated together, once the last `children` open subtrees are."""
+
+    nodes: Ints
+    children: int
+
+
+def dissect(adjacency: scipy.sparse.csr_array, positions: Ints) -> list[Separator]:
+    """Separators, children first. Cuts follow the graph, so voids and seams need no special case."""
+    tree: list[Separator] = []
+
+    def visit(nodes: Ints, graph: scipy.sparse.csr_array) -> int:
+        cut = _best_cut(graph, positions[nodes]) if len(nodes) > _LEAF_NODES else None
+        if cut is None:
+            tree.append(Separator(nodes, 0))
+            return 1
+        children = sum(visit(nodes[part], graph[part][:, part]) for part in cut)
+        between = nodes[~(cut[0] | cut[1])]
+        if len(between) == 0:
+            return children
+        tree.append(Separator(between, children))
+        return 1
+
+    if len(positions):
+        visit(np.arange(len(positions)), adjacency.astype(np.float32))
+    return tree
+
+
+def _best_cut(graph: scipy.sparse.csr_array, positions: Ints) -> tuple[Bools, Bools] | None:
+    """Two unconnected parts, as large and as equal as can be for the nodes left between them."""
+    candidates = []
+    for coordinate in positions.T:
+        levels = np.unique(coordinate)
+        middle = len(levels) // 2
+        for level in levels[max(1, middle - _CUTS_TRIED + 2) : middle + 2]:
+            candidates.append(coordinate < level)
+    if not candidates:
+        return None
+    low = np.column_stack(candidates)
+    high = graph @ low.astype(np.float32) == 0
+    sizes = low.sum(axis=0), high.sum(axis=0)
+    quality = np.sqrt(sizes[0] * sizes[1]) / (len(positions) - sizes[0] - sizes[1] + 1)
+    best = quality.argmax()
+    return (low[:, best], high[:, best]) if quality[best] > 0.2 else None
+
+
+class FrontTree:
+    """The arrays of multifrontal.c's `Tree`, for nodes numbered in the separators' order."""
+
+    def __init__(self, separators: list[Separator], starts: Ints, rows: Ints, dim: int) -> None:
+        self.in_front = np.empty(len(rows), dtype=np.int32)
+        self.fronts = np.zeros((len(separators), 7), dtype=np.intp)
+        borders: list[Ints] = []
+        in_parent: list[Ints] = []
+        parents = np.full(len(separators), -1)
+        waiting: list[int] = []
+        first = listed = 0
+        self.factor_size, self.flops, self.widest = 0, 0.0, 0
+        for index, (nodes, num_children) in enumerate(separators):
+            end = first + len(nodes)
+            children = [waiting.pop() for _ in range(num_children)]
+            blocks = slice(starts[first], starts[end])
+            members = np.unique(np.concatenate([rows[blocks], *(borders[c] for c in children)]))
+            self.in_front[blocks] = np.searchsorted(members, rows[blocks])
+            for child in children:
+                in_parent[child], parents[child] = np.searchsorted(members, borders[child]), index
+            borders.append(members[len(nodes) :])
+            in_parent.append(np.zeros_like(borders[-1]))
+            n, m = dim * len(nodes), dim * len(borders[-1])
+            self.fronts[index, :6] = (
+                first,
+                len(nodes),
+                m // dim,
+                listed,
+                num_children,
+                self.factor_size,
+            )
+            self.factor_size += n * (n + m)
+            self.flops += 2 * n**3 / 3 + n * m * (n + m)
+            self.widest = max(self.widest, m)
+            first, listed = end, listed + m // dim
+            waiting.append(index)
+        self.borders = np.concatenate([np.zeros(0), *borders]).astype(np.int32)
+        self.in_parent = np.concatenate([np.zeros(0), *in_parent]).astype(np.int32)
+        self.stack_size = self._place_updates(parents, (dim * self.fronts[:, 2]) ** 2)
+
+    def _place_updates(self, parents: Ints, sizes: Ints) -> int:
+        """Stack the updates from both ends of one array, each at the other end from its parent's."""
+        sides = np.zeros(len(parents), dtype=int)
+        for index in reversed(range(len(parents))):
+            sides[index] = 0 if parents[index] < 0 else 1 - sides[parents[index]]
+        heights, peak = [0, 0], 0
+        for index, side in enumerate(sides):
+            self.fronts[index, 6] = -heights[1] - sizes[index] if side else heights[0]
+            heights[side] += sizes[index]
+            peak = max(peak, sum(heights))
+            heights[1 - side] -= sizes[parents == index].sum()
+        self.fronts[sides == 1, 6] += peak
+        return int(peak)

@@ -1,0 +1,118 @@
+"""A user's energy, compiled."""
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from dolfinx_iga2.kernels import codegen, strain
+from dolfinx_iga2.kernels.translate import Translation
+from dolfinx_iga2.support.arrays import Floats
+from dolfinx_iga2.support.build import address, call, load_library, vector_lanes
+
+# -O2 takes several times as long on straight-line code, and gains nothing but FMA contraction.
+_FLAGS = ("-O1", "-fexpensive-optimizations")
+
+
+@functools.cache
+def _generator_version() -> str:
+    files = ("graph.py", "differentiate.py", "codegen.py", "vector.h", "point.h")
+    code = b"".join(Path(__file__).with_name(name).read_bytes() for name in files)
+    return hashlib.sha256(code).hexdigest()
+
+
+def _bind_vector_maths(library: ctypes.CDLL) -> None:
+    """Use glibc's vector functions where they exist; the kernel falls back on scalar ones."""
+    prefix = {8: "_ZGVeN8", 4: "_ZGVdN4"}.get(vector_lanes())
+    if prefix is None:
+        return
+    for name in (*codegen.UNARY, *codegen.BINARY):
+        with contextlib.suppress(OSError, AttributeError, ValueError):
+            pointer = ctypes.c_void_p.in_dll(library, f"simd_{name}")
+            arguments = "vv" if name in codegen.BINARY else "v"
+            pointer.value = address(ctypes.CDLL("libmvec.so.1")[f"{prefix}{arguments}_{name}"])
+
+
+class Energy:
+    """Ψ(z) with its derivatives, where z packs the gradients up to `order` (see `strain`)."""
+
+    def __init__(self, function: Callable[..., Any], dim: int, name: str = "energy") -> None:
+        self.dim, self.name = dim, name
+        self._translation = Translation(function, dim, name)
+        self.program = program = self._translation.program
+        highest = max(entry[1] for entry in program if entry[0] == "input")
+        self.order = next(order for order in (1, 2, 3) if highest < strain.size(dim, order))
+        self.size = strain.size(dim, self.order)
+        self.library = load_library(
+            repr((_generator_version(), self.size, program)),
+            _FLAGS,
+            lambda: codegen.point_kernel(program, self.size),
+        )
+        _bind_vector_maths(self.library)
+        self.num_entries = ctypes.c_int.in_dll(self.library, "num_entries").value
+        table = (ctypes.c_int * self.size**2).in_dll(self.library, "slots")
+        self.slots = np.array(table, dtype=np.int32).reshape(self.size, self.size)
+        self.prepared = np.zeros(ctypes.c_int.in_dll(self.library, "num_prepared").value)
+        self.parameters = np.zeros(0)
+        self.refresh()
+        if not all(
+            np.isfinite(part).all() for part in self(strain.identity(dim, self.order)[None])
+        ):
+            raise ValueError(
+                f"{name} or one of its first two derivatives is not finite at F = I. Look for "
+                "sqrt, ln or a division of something that vanishes there, and for NaN parameters"
+            )
+
+    def refresh(self) -> None:
+        """Read the current values of the energy's `fem.Constant`s."""
+        parameters = self._translation.parameters()
+        if not np.array_equal(parameters, self.parameters):
+            self.parameters = parameters
+            call(self.library.prepare, parameters, self.prepared)
+
+    def _run(self, kernel: Any, z: Floats, outputs: int) -> Floats:
+        points, out = np.ascontiguousarray(z[:, : self.size]), np.empty((len(z), outputs))
+        arguments = (points, self.prepared, out, len(z), self.size, outputs)
+        call(self.library.at_points, address(kernel), *arguments)
+        return out
+
+    def first(self, z: Floats) -> tuple[Floats, Floats]:
+        """Ψ and ∂Ψ/∂z for each row of z."""
+        out = self._run(self.library.first, z, self.size + 1)
+        return out[:, 0], out[:, 1:]
+
+    def __call__(self, z: Floats) -> tuple[Floats, Floats, Floats]:
+        """Ψ, ∂Ψ/∂z and ∂²Ψ/∂z² for each row of z."""
+        entries = self._run(self.library.second, z, self.num_entries + 1)
+        entries[:, -1] = 0.0
+        return *self.first(z), entries[:, self.slots]
+
+    @property
+    def rest_moduli(self) -> Floats:
+        """The diagonal of the Hessian at F = I."""
+        return np.diagonal(self(strain.identity(self.dim, self.order)[None])[2][0])
+
+    def is_objective(self) -> bool:
+        spin = np.triu(np.arange(1.0, 1 + self.dim**2).reshape(self.dim, -1), 1)
+        rotation = scipy.linalg.expm((spin - spin.T) / 7)
+        return self.is_invariant(lambda z: strain.turned(z, rotation))
+
+    def is_invariant(self, change: Callable[[Floats], Floats]) -> bool:
+        """Whether Ψ keeps its value under a map of z, judged at random strains."""
+        rest = strain.identity(self.dim, self.order)
+        noise = np.random.default_rng(0).uniform(-0.05, 0.05, (16, self.size))
+        # Scaled so that each gradient adds a like share to the energy, whatever the units.
+        moduli = np.abs(self.rest_moduli)
+        for block in strain.blocks(self.dim, self.order)[1:]:
+            if moduli[block].max() > 0 and moduli[: self.dim**2].max() > 0:
+                noise[:, block] *= np.sqrt(moduli[: self.dim**2].max() / moduli[block].max())
+        before, after = self.first(rest + noise)[0], self.first(change(rest + noise))[0]
+        finite = np.isfinite(before)
+        spread = np.ptp(before[finite]) if finite.any() else -1.0
+        return bool(np.abs(after - before)[finite].max(initial=0.0) <= 1e-10 * spread)

@@ -1,0 +1,167 @@
+"""A graph of scalar operations in which equal subexpressions are one node."""
+
+from collections.abc import Iterable
+from typing import Any
+
+type Node = tuple[Any, ...]
+
+LEAVES = ("number", "input", "parameter")
+COMMUTATIVE = ("add", "mul")
+
+
+class Graph:
+    """Nodes are (operation, *operands), named by their position. Operands come first."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self._positions: dict[Node, int] = {}
+        self.zero, self.one = self.number(0.0), self.number(1.0)
+
+    def node(self, *entry: Any) -> int:
+        if entry not in self._positions:
+            self._positions[entry] = len(self.nodes)
+            self.nodes.append(entry)
+        return self._positions[entry]
+
+    def operands(self, node: int) -> tuple[int, ...]:
+        entry = self.nodes[node]
+        return () if entry[0] in LEAVES else entry[1:]
+
+    def number(self, value: float) -> int:
+        return self.node("number", float(value) + 0.0)
+
+    def value(self, node: int) -> float | None:
+        """The node's value if it is a number."""
+        entry = self.nodes[node]
+        return entry[1] if entry[0] == "number" else None
+
+    def neg(self, a: int) -> int:
+        entry = self.nodes[a]
+        if entry[0] == "number":
+            return self.number(-entry[1])
+        return entry[1] if entry[0] == "neg" else self.node("neg", a)
+
+    def add(self, a: int, b: int) -> int:
+        if self.zero in (a, b):
+            return b if a == self.zero else a
+        x, y = self.value(a), self.value(b)
+        if x is not None and y is not None:
+            return self.number(x + y)
+        if self.nodes[a] == ("neg", b) or self.nodes[b] == ("neg", a):
+            return self.zero
+        return self.node("add", min(a, b), max(a, b))
+
+    def sub(self, a: int, b: int) -> int:
+        return self.add(a, self.neg(b))
+
+    def mul(self, a: int, b: int) -> int:
+        x, y = self.value(a), self.value(b)
+        if x is not None and y is not None:
+            return self.number(x * y)
+        for factor, value, other in ((a, x, b), (b, y, a)):
+            if value == 0.0:
+                return self.zero
+            if value in (1.0, -1.0):
+                return other if value == 1.0 else self.neg(other)
+            if self.nodes[factor][0] == "neg":
+                return self.neg(self.mul(self.nodes[factor][1], other))
+        return self.node("mul", min(a, b), max(a, b))
+
+    def reciprocal(self, a: int) -> int:
+        value = self.value(a)
+        return self.number(1 / value) if value else self.node("reciprocal", a)
+
+    def div(self, a: int, b: int) -> int:
+        return self.mul(a, self.reciprocal(b))
+
+    def power(self, base: int, exponent: int) -> int:
+        value = self.value(exponent)
+        if value is None or not is_simple_exponent(value):
+            return self.node("pow", base, exponent)
+        if value < 0:
+            return self.reciprocal(self.power(base, self.number(-value)))
+        if value % 1:
+            # Above 1 the product rule would give 0 × ∞ at a zero base, where pow is smooth.
+            return self.node("sqrt", base) if value == 0.5 else self.node("pow", base, exponent)
+        if value == 0:
+            return self.one
+        half = self.power(base, self.number(value // 2))
+        return self.mul(self.mul(half, half), base if value % 2 else self.one)
+
+    def select(self, condition: int, true: int, false: int) -> int:
+        """`true` where the condition, which is 0 or 1, holds."""
+        return true if true == false else self.node("select", condition, true, false)
+
+    def ancestry(self, roots: Iterable[int], stop_at: str | None = None) -> list[int]:
+        """The roots and all that they need, depth first, each node after its operands."""
+        order: list[int] = []
+        seen: set[int] = set()
+        stack = [(root, False) for root in reversed(list(roots))]
+        while stack:
+            node, expanded = stack.pop()
+            if expanded:
+                order.append(node)
+            elif node not in seen:
+                seen.add(node)
+                stack.append((node, True))
+                if self.nodes[node][0] != stop_at:
+                    stack.extend((operand, False) for operand in reversed(self.operands(node)))
+        return order
+
+    def canonical(self, root: int) -> tuple[list[Node], list[int]]:
+        """The root's nodes in an order that ignores which parameter is which.
+
+        Energies that differ only in their numbers get the same list. Its parameters are numbered
+        anew; the second result gives the old number of each.
+        """
+        shapes: dict[int, tuple[int, ...]] = {}
+        for node in self.ancestry([root]):
+            name, *rest = self.nodes[node]
+            parts = [hash(shapes[operand]) for operand in self.operands(node)]
+            if name in ("number", "input"):
+                parts = [hash(rest[0])]
+            shapes[node] = (*name.encode(), *(sorted(parts) if name in COMMUTATIVE else parts))
+
+        program: list[Node] = []
+        parameters: list[int] = []
+        placed: dict[int, int] = {}
+
+        def placed_below(node: int) -> list[int]:
+            return sorted(placed[below] for below in self.ancestry([node]) if below in placed)
+
+        stack = [(root, False)]
+        while stack:
+            node, expanded = stack.pop()
+            if node in placed:
+                continue
+            name, operands = self.nodes[node][0], list(self.operands(node))
+            if operands and not expanded:
+                if name in COMMUTATIVE:
+                    alike = shapes[operands[0]] == shapes[operands[1]]
+                    operands.sort(key=placed_below if alike else shapes.__getitem__)
+                stack.append((node, True))
+                stack.extend((operand, False) for operand in reversed(operands))
+                continue
+            placed[node] = len(program)
+            if name == "parameter":
+                program.append((name, len(parameters)))
+                parameters.append(self.nodes[node][1])
+            elif operands:
+                renamed = [placed[operand] for operand in operands]
+                program.append((name, *(sorted(renamed) if name in COMMUTATIVE else renamed)))
+            else:
+                program.append(self.nodes[node])
+        return program, parameters
+
+    def replay(self, program: list[Node]) -> int:
+        """Add a canonical list of nodes, and return its root."""
+        nodes: list[int] = []
+        for name, *rest in program:
+            operands = rest if name in LEAVES else [nodes[position] for position in rest]
+            nodes.append(self.node(name, *(sorted(operands) if name in COMMUTATIVE else operands)))
+        return nodes[-1]
+
+
+def is_simple_exponent(value: float) -> bool:
+    """Whether a power is worth compiling for this one exponent."""
+    return abs(value) <= 16 and (2 * value) % 1 == 0

@@ -1,0 +1,78 @@
+"""The order in which one cell's stiffness is contracted, skipping what is always zero.
+
+The block of components (i, k) is Σ ∂ᵅNₐ A[α i, β k] ∂ᵝN_b. Terms that agree in the derivatives of
+the directions still to come are summed as soon as one direction is contracted. A diagonal block
+is built as S + Sᵀ from half of its terms.
+"""
+
+import itertools
+from collections import defaultdict
+
+import numpy as np
+
+from dolfinx_iga2.splines.jets import multi_indices
+from dolfinx_iga2.support.arrays import Ints, lattice
+
+type _Term = tuple[tuple[int, ...], tuple[int, ...], int]
+
+
+class ContractionPlan:
+    """Steps for `contract` in assembly.c, and the layout of its workspace, counted in vectors.
+
+    A step is: direction, spectators, output, number of test derivatives; then for each of these
+    the derivative, the number of inputs, and for each input its trial derivative and offset.
+    """
+
+    def __init__(self, dim: int, line: int, order: int, slots: Ints) -> None:
+        self._dim, self._line = dim, line
+        self._steps: list[int] = []
+        self._buffers: dict[tuple[int, int], int] = {}
+        self.num_steps = self.size = 0
+        points, indices = line**dim, multi_indices(dim, order)[1:]
+        self.reserve((2 * len(slots) + 1) * points)
+        self.entries = self.reserve((int(slots.max()) + 1) * points)
+        self.blocks = self.reserve(dim * (dim + 1) // 2 * points**2)
+        halved = []
+        for block, (i, k) in enumerate(itertools.combinations_with_replacement(range(dim), 2)):
+            terms = []
+            for (a, test), (b, trial) in itertools.product(enumerate(indices), repeat=2):
+                slot = int(slots[a * dim + i, b * dim + k])
+                if slot < 0 or (i == k and test[::-1] > trial[::-1]):
+                    continue
+                source = self.entries + slot * points
+                if i == k and a == b:
+                    halved.append((source, self.reserve(points)))
+                    source = halved[-1][1]
+                terms.append((test, trial, source))
+            self._contract(terms, dim - 1, self.blocks + block * points**2)
+        self.steps = np.array(self._steps, dtype=np.int32)
+        self.halved = np.array(halved, dtype=np.int32).reshape(-1, 2)
+
+        # A block is indexed [a₀, b₀, a₁, b₁, …].
+        spread = lattice([np.arange(line)] * dim) @ (line**2) ** np.arange(dim)[::-1]
+        a, b = (spread[index] for index in np.tril_indices(points))
+        self.places = np.column_stack([a * line + b, b * line + a]).astype(np.int32)
+
+    def reserve(self, count: int) -> int:
+        self.size += count
+        return self.size - count
+
+    def _contract(self, terms: list[_Term], direction: int, output: int) -> None:
+        """Depth first, so that only a few intermediate results are in the cache at once."""
+        groups: dict[tuple[int, int], list[_Term]] = defaultdict(list)
+        for term in terms:
+            groups[term[0][direction], term[1][direction]].append(term)
+        spectators = self._line ** (self._dim - 1 + direction)
+        inputs: dict[int, list[int]] = defaultdict(list)
+        for number, ((test, trial), members) in enumerate(groups.items()):
+            source = members[0][2]
+            if direction > 0:
+                if (direction, number) not in self._buffers:
+                    self._buffers[direction, number] = self.reserve(spectators * self._line)
+                source = self._buffers[direction, number]
+                self._contract(members, direction - 1, source)
+            inputs[test] += [trial, source]
+        self._steps += [direction, spectators, output, len(inputs)]
+        for test, listed in inputs.items():
+            self._steps += [test, len(listed) // 2, *listed]
+        self.num_steps += 1

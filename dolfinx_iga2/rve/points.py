@@ -1,0 +1,101 @@
+"""One RVE workspace serving many Gauss points, each with its own warm start."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dolfinx_iga2.kernels import strain
+from dolfinx_iga2.kernels.strain import Packed
+from dolfinx_iga2.rve.fields import MicroFields
+from dolfinx_iga2.rve.solver import State
+from dolfinx_iga2.support.arrays import Floats
+from dolfinx_iga2.support.errors import ConvergenceError
+
+if TYPE_CHECKING:
+    from dolfinx_iga2.rve.cell import RVE
+
+
+def distinct_strains(strains: Floats, dim: int, size: float) -> tuple[Any, Any]:
+    """The first of each group of strains that agree to round-off, and each strain's group."""
+    order = strain.order_of(dim, strains.shape[1])
+    keys = np.rint(strains * size ** (strain.ranks(dim, order) - 1) * 2.0**46) + 0.0
+    _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    # In the points' own order, neighbours follow each other and can share a factorisation.
+    by_position = np.argsort(first)
+    return first[by_position], np.argsort(by_position)[group.ravel()]
+
+
+class WarmStarts:
+    """The states of this rank's points: as last committed, and as last tried.
+
+    They take at most `memory` bytes. If that is too little they are kept in single precision, and
+    then only at every `stride`-th point; the points between start from the one before them.
+    """
+
+    def __init__(self, rve: "RVE", count: int, memory: float) -> None:
+        self._rve, self._solver = rve, rve._solver
+        needed = 2 * count * self._solver.rest.w.nbytes
+        self._precision: Any = np.float64 if needed <= memory else np.float32
+        self._stride = max(1, int(np.ceil(needed / 2 / memory)))
+        self._committed: dict[int, State] = {}
+        self._trial: dict[int, State] = {}
+
+    def version(self) -> bytes:
+        """Changes whenever equal strains might no longer give equal responses."""
+        self._solver.refresh()
+        return self._solver.parameters
+
+    def evaluate(self, strains: Floats, tangent: bool, report: Callable[[float], None]) -> Packed:
+        solver, results, states = self._solver, [], {}
+        solver.refresh()
+        first, group = distinct_strains(strains, self._rve.dim, max(self._rve.size))
+        state, wanted = solver.rest, set(group[:: self._stride].tolist())
+        for number, point in enumerate(first.tolist()):
+            start = self._trial.get(point, state)
+            try:
+                packed, state = solver.solve(strains[point], start, tangent)
+            except ConvergenceError as error:
+                error.point = point
+                raise
+            results.append(packed)
+            if number in wanted:
+                states[number] = State(state.e, state.w.astype(self._precision))
+                self._trial.pop(point, None)
+            report((number + 1) / len(first))
+        self._trial = {point: states[group[point]] for point in range(0, len(group), self._stride)}
+        distinct = strain.stacked(results, strains[first], tangent)
+        return Packed(*(None if part is None else part[group] for part in distinct))  # type: ignore[arg-type]
+
+    def commit(self) -> None:
+        self._committed = dict(self._trial)
+
+    def rollback(self) -> None:
+        self._trial = dict(self._committed)
+
+    def wanted_points(self, count: int) -> range:
+        """The points that keep a state."""
+        return range(0, count, self._stride)
+
+    def export(self, point: int) -> Any:
+        """The state at or just before a point, in a form that another RVE can adopt."""
+        state = self._committed.get(point - point % self._stride)
+        if state is None:
+            return None
+        return state.e, self._solver.constraints.expand(state.w).astype(self._precision)
+
+    def adopt(self, point: int, exported: Any, source: Any) -> None:
+        """Start a point from a state that was exported by points of the RVE `source`."""
+        if exported is None or not hasattr(source, "_basis"):
+            return
+        e, values = exported
+        try:
+            values = source._basis.prolong(values, self._rve._basis)
+        except ValueError:
+            return  # Not a refinement of that cell, so its fluctuation is no guide.
+        w = self._solver.constraints.restrict(values).astype(self._precision)
+        self._committed[point] = self._trial[point] = State(e, w)
+
+    def inspect(self, e: Floats, exported: Any) -> MicroFields:
+        start = exported and State(exported[0], self._solver.constraints.restrict(exported[1]))
+        return self._rve._inspect(e, start)
