@@ -19,3 +19,10 @@ from dolfinx_iga2 import microstructures
 from dolfinx_iga2.response import Response
 from dolfinx_iga2.rve.cell import RVE
 from dolfinx_iga2.support.errors import ConvergenceError, InstabilityWarning
+from dolfinx_iga2.io.checkpoint import Checkpoint
+from dolfinx_iga2.io.paraview import Writer
+from dolfinx_iga2.io.pictures import plot
+from dolfinx_iga2.macro.materials import Hyperelastic
+from dolfinx_iga2.macro.problem import History, MacroProblem
+from dolfinx_iga2.macro.stress import HomogenizedStress
+from dolfinx_iga2.rve.fields import MicroFields

@@ -8,6 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 import basix
+import dolfinx.fem.petsc
 import ffcx.codegeneration
 import ffcx.compiler
 import ffcx.naming
@@ -15,6 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh
+from petsc4py import PETSc
 
 from dolfinx_iga2.splines.tensor import gauss_rule
 from dolfinx_iga2.support.arrays import Ints, lattice
@@ -121,6 +123,20 @@ def create_form(
     return fem.Form(
         cpp.fem.Form_float64(spaces, integrals, coefficients, constants, False, [], handle(mesh))
     )
+
+
+def create_cell_matrix(V: Any) -> Any:
+    """A PETSc matrix with room for the couplings of every cell."""
+    cells = np.arange(len(V.dofmap.list))
+    matrix = dolfinx.fem.petsc.create_matrix(
+        create_form(V.mesh, [V, V], [("cell", 0, cells)], [], [])
+    )
+    # PETSc gives back whatever room its first assembly leaves empty.
+    zeros = np.zeros(V.element.space_dimension**2)
+    for dofs in V.dofmap.list.astype(PETSc.IntType):
+        matrix.setValuesBlockedLocal(dofs, dofs, zeros, PETSc.InsertMode.ADD)
+    matrix.assemble()
+    return matrix
 
 
 def tagged_entities(kind: str, tags: Any, value: int) -> Ints:

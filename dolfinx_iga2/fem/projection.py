@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from ufl.algorithms import extract_elements
 from ufl.core.expr import Expr
 
-from dolfinx_iga2.fem.element import SplineElement, is_quadrature
+from dolfinx_iga2.fem.element import SplineDomain, is_quadrature
 from dolfinx_iga2.fem.forms import forms_with_one_rule, mesh_of, tabulate
 from dolfinx_iga2.fem.function import Function, sample
 from dolfinx_iga2.fem.mesh import SplineMesh
@@ -114,6 +114,14 @@ def values_in_cells(expression: Expr, mesh: SplineMesh, points: Floats) -> Float
     return np.einsum("pg,cg...->cp...", extrapolation, tabulate(expression, mesh, gauss))
 
 
+def lagrange_degree(expression: Expr) -> int:
+    """The highest degree among an expression's functions and its patch."""
+    elements = [element for element in extract_elements(expression) if not is_quadrature(element)]
+    domains = [d for d in ufl.domain.extract_domains(expression) if isinstance(d, SplineDomain)]
+    degrees = [max(domain.spline_mesh.patch.degrees) for domain in domains]
+    return max([1, *degrees, *(element.embedded_superdegree for element in elements)])
+
+
 def to_lagrange(expression: Expr, degree: int | None = None, name: str | None = None) -> Any:
     """A spline function, or a UFL expression of some, as an ordinary `fem.Function`. Collective.
 
@@ -123,9 +131,7 @@ def to_lagrange(expression: Expr, degree: int | None = None, name: str | None = 
     if not isinstance(expression, Expr):
         raise TypeError(f"expected a spline function or UFL expression, not {expression!r:.60}")
     mesh = mesh_of(expression)
-    if degree is None:
-        splines = [e for e in extract_elements(expression) if isinstance(e, SplineElement)]
-        degree = max(*mesh.patch.degrees, *(element.degree for element in splines), 1)
+    degree = lagrange_degree(expression) if degree is None else degree
     family = "Lagrange" if isinstance(expression, Function) else "DG"
     space = fem.functionspace(
         mesh, (family, integer(degree, "degree", 1), expression.ufl_shape or None)

@@ -13,7 +13,7 @@ import scipy.linalg
 
 from dolfinx_iga2.kernels import codegen, strain
 from dolfinx_iga2.kernels.translate import Translation
-from dolfinx_iga2.support.arrays import Floats
+from dolfinx_iga2.support.arrays import Floats, scattered
 from dolfinx_iga2.support.build import address, call, load_library, vector_lanes
 
 # -O2 takes several times as long on straight-line code, and gains nothing but FMA contraction.
@@ -98,6 +98,21 @@ class Energy:
         """The diagonal of the Hessian at F = I."""
         return np.diagonal(self(strain.identity(self.dim, self.order)[None])[2][0])
 
+    def signature(self) -> Floats:
+        """Numbers that tell this energy from another, whichever release compiled it."""
+        rest = strain.identity(self.dim, self.order)
+        strains = rest + self._probes(8) * np.array([0.1, 0.3, 1, 1, 2, 3, 5, 8])[:, None]
+        return np.nan_to_num(np.r_[self.first(strains)[0], self.first(strains)[1].T.ravel()])
+
+    def _probes(self, count: int) -> Floats:
+        """Strains of a few percent, in which each gradient adds a like share to the energy."""
+        noise, moduli = 0.05 * scattered(count, self.size), np.abs(self.rest_moduli)
+        classical = moduli[: self.dim**2].max()
+        for block in strain.blocks(self.dim, self.order)[1:]:
+            if moduli[block].max() > 0 and classical > 0:
+                noise[:, block] *= np.sqrt(classical / moduli[block].max())
+        return noise
+
     def is_objective(self) -> bool:
         spin = np.triu(np.arange(1.0, 1 + self.dim**2).reshape(self.dim, -1), 1)
         rotation = scipy.linalg.expm((spin - spin.T) / 7)
@@ -106,12 +121,7 @@ class Energy:
     def is_invariant(self, change: Callable[[Floats], Floats]) -> bool:
         """Whether Ψ keeps its value under a map of z, judged at random strains."""
         rest = strain.identity(self.dim, self.order)
-        noise = np.random.default_rng(0).uniform(-0.05, 0.05, (16, self.size))
-        # Scaled so that each gradient adds a like share to the energy, whatever the units.
-        moduli = np.abs(self.rest_moduli)
-        for block in strain.blocks(self.dim, self.order)[1:]:
-            if moduli[block].max() > 0 and moduli[: self.dim**2].max() > 0:
-                noise[:, block] *= np.sqrt(moduli[: self.dim**2].max() / moduli[block].max())
+        noise = self._probes(16)
         before, after = self.first(rest + noise)[0], self.first(change(rest + noise))[0]
         finite = np.isfinite(before)
         spread = np.ptp(before[finite]) if finite.any() else -1.0

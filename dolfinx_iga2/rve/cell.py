@@ -182,15 +182,20 @@ class RVE:
         """This cell at `count` Gauss points of a macro problem."""
         return WarmStarts(self, count, memory)
 
-    def _fingerprint(self) -> str:
-        """Equal for cells that give equal responses."""
+    def _signature(self) -> dict[str, Floats]:
+        """Numbers that agree for cells with equal responses."""
         self._solver.refresh()
-        basis = self._basis
-        programs = [energy.program for energy in self._energies.values()]
-        layout = (self.cells, self.size, self.degree, basis.shape, self.boundary, programs)
-        digest = hashlib.sha256(repr((layout, list(self._energies))).encode())
-        digest.update(self._solver.parameters + self._phases.index.astype("<i8").tobytes())
-        return digest.hexdigest()
+        used = np.isin(self._phases.labels, list(self._energies))
+        index = np.where(used, np.cumsum(used), 0)[self._phases.index].astype("<i8")
+        layout = [*self.cells, *self._basis.shape, self.degree, BOUNDARIES.index(self.boundary)]
+        digest = hashlib.sha256(index.tobytes()).digest()
+        energies = enumerate(self._energies.values())
+        return {
+            "RVE mesh or boundary": np.array(layout, dtype=float),
+            "RVE size": np.array(self.size),
+            "RVE phases": np.frombuffer(digest, np.uint8).astype(float),
+            **{f"RVE energy {number}": energy.signature() for number, energy in energies},
+        }
 
 
 def _dimensions(cells: Any, size: Any, phases: Any) -> tuple[tuple[int, ...], tuple[float, ...]]:

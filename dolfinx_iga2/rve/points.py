@@ -1,12 +1,13 @@
 """One RVE workspace serving many Gauss points, each with its own warm start."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dolfinx_iga2.kernels import strain
 from dolfinx_iga2.kernels.strain import Packed
+from dolfinx_iga2.points import PointMaterial
 from dolfinx_iga2.rve.fields import MicroFields
 from dolfinx_iga2.rve.solver import State
 from dolfinx_iga2.support.arrays import Floats
@@ -26,7 +27,7 @@ def distinct_strains(strains: Floats, dim: int, size: float) -> tuple[Any, Any]:
     return first[by_position], np.argsort(by_position)[group.ravel()]
 
 
-class WarmStarts:
+class WarmStarts(PointMaterial):
     """The states of this rank's points: as last committed, and as last tried.
 
     They take at most `memory` bytes. If that is too little they are kept in single precision, and
@@ -34,7 +35,7 @@ class WarmStarts:
     """
 
     def __init__(self, rve: "RVE", count: int, memory: float) -> None:
-        self._rve, self._solver = rve, rve._solver
+        self._rve, self._solver, self._count = rve, rve._solver, count
         needed = 2 * count * self._solver.rest.w.nbytes
         self._precision: Any = np.float64 if needed <= memory else np.float32
         self._stride = max(1, int(np.ceil(needed / 2 / memory)))
@@ -42,9 +43,11 @@ class WarmStarts:
         self._trial: dict[int, State] = {}
 
     def version(self) -> bytes:
-        """Changes whenever equal strains might no longer give equal responses."""
         self._solver.refresh()
         return self._solver.parameters
+
+    def signature(self) -> dict[str, Floats]:
+        return self._rve._signature()
 
     def evaluate(self, strains: Floats, tangent: bool, report: Callable[[float], None]) -> Packed:
         solver, results, states = self._solver, [], {}
@@ -59,6 +62,7 @@ class WarmStarts:
                 error.point = point
                 raise
             results.append(packed)
+            self.solves += 1
             if number in wanted:
                 states[number] = State(state.e, state.w.astype(self._precision))
                 self._trial.pop(point, None)
@@ -73,28 +77,32 @@ class WarmStarts:
     def rollback(self) -> None:
         self._trial = dict(self._committed)
 
-    def wanted_points(self, count: int) -> range:
-        """The points that keep a state."""
-        return range(0, count, self._stride)
+    def wanted_points(self) -> Sequence[int]:
+        return range(0, self._count, self._stride)
 
-    def export(self, point: int) -> Any:
-        """The state at or just before a point, in a form that another RVE can adopt."""
-        state = self._committed.get(point - point % self._stride)
-        if state is None:
-            return None
-        return state.e, self._solver.constraints.expand(state.w).astype(self._precision)
+    def export(self, points: Sequence[int]) -> list[Any]:
+        """Control values, which another RVE can take up, of the state at or before each point."""
+        expanded: dict[int, Any] = {}
+        nearest = [point - point % self._stride for point in points]
+        for point in set(nearest) & set(self._committed):
+            e, w = self._committed[point]
+            expanded[point] = e, self._solver.constraints.expand(w).astype(self._precision)
+        return [expanded.get(point) for point in nearest]
 
-    def adopt(self, point: int, exported: Any, source: Any) -> None:
-        """Start a point from a state that was exported by points of the RVE `source`."""
-        if exported is None or not hasattr(source, "_basis"):
+    def adopt(self, exported: list[Any], which: Sequence[int], source: PointMaterial) -> None:
+        if not isinstance(source, WarmStarts):
             return
-        e, values = exported
-        try:
-            values = source._basis.prolong(values, self._rve._basis)
-        except ValueError:
-            return  # Not a refinement of that cell, so its fluctuation is no guide.
-        w = self._solver.constraints.restrict(values).astype(self._precision)
-        self._committed[point] = self._trial[point] = State(e, w)
+        states: list[State | None] = []
+        for item in exported:
+            try:
+                values = item and source._rve._basis.prolong(item[1], self._rve._basis)
+            except ValueError:
+                return  # This cell is no refinement of that one, whose fluctuation is then no guide.
+            w = item and self._solver.constraints.restrict(values).astype(self._precision)
+            states.append(item and State(item[0], w))
+        pairs = zip(self.wanted_points(), which)
+        self._trial = {point: state for point, k in pairs if (state := states[k]) is not None}
+        self.commit()
 
     def inspect(self, e: Floats, exported: Any) -> MicroFields:
         start = exported and State(exported[0], self._solver.constraints.restrict(exported[1]))

@@ -70,6 +70,12 @@ def aligned_zeros(*shape: int) -> Floats:
     return raw[start : start + math.prod(shape)].reshape(shape)
 
 
+def scattered(*shape: int) -> Floats:
+    """Numbers spread over [-1, 1]. Stored files depend on them, so no generator makes them."""
+    count = np.arange(1, math.prod(shape) + 1, dtype=np.int64) % 65521
+    return ((count * count * 7919 + count * 104729) % 65521 / 32760 - 1).reshape(shape)
+
+
 def chunks(count: int, entries_each: int) -> list[slice]:
     """Slices that cover `count` items, so that temporaries stay near a million entries."""
     step = max(1, 2**20 // max(1, entries_each))

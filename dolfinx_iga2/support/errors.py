@@ -7,7 +7,9 @@ class ConvergenceError(RuntimeError):
     `point` is the position of the failed point in the arrays of a call, where that is known.
     """
 
-    point: int | None = None
+    def __init__(self, message: str = "", point: int | None = None) -> None:
+        super().__init__(message)
+        self.point = point
 
 
 class InstabilityWarning(UserWarning):

@@ -20,7 +20,7 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
         return
     try:
         yield
-    except Exception as error:
+    except BaseException as error:
         comm.allgather(_portable(error))
         raise
     for rank, failure in enumerate(comm.allgather(None)):
@@ -29,7 +29,7 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
             raise failure
 
 
-def _portable(error: Exception) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

@@ -1,0 +1,77 @@
+"""Files for ParaView, through DOLFINx's own writers."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import dolfinx.io
+import ufl
+from dolfinx import fem
+
+from dolfinx_iga2.fem.element import SplineDomain
+from dolfinx_iga2.fem.forms import mesh_of
+from dolfinx_iga2.fem.projection import fill_lagrange, lagrange_degree
+from dolfinx_iga2.support.parallel import shared_errors
+
+
+def on_spline_mesh(field: Any) -> bool:
+    if not isinstance(field, ufl.core.expr.Expr):
+        raise TypeError(
+            f"a field must be a function or a UFL expression, not {type(field).__name__}"
+        )
+    return any(isinstance(domain, SplineDomain) for domain in ufl.domain.extract_domains(field))
+
+
+class Writer:
+    """Writes named fields to one `.pvd` or `.bp` file, once or as a series. Collective.
+
+    A field is a spline function, a UFL expression on a spline mesh (the macro stresses too), or
+    an ordinary function such as those of `MicroFields.fields`. Each `write` reads them anew.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
+        path = Path(path)
+        if path.suffix not in (".pvd", ".bp"):
+            raise ValueError(f"path must end in .pvd (VTK) or .bp (ADIOS2), not {path.suffix!r}")
+        if not isinstance(fields, Mapping) or not fields:
+            raise TypeError("fields must be a dict from names to functions or expressions")
+        self._fields = list(fields.values())
+        meshes = [mesh_of(f) if on_spline_mesh(f) else f.function_space.mesh for f in self._fields]
+        mesh = meshes[0]
+        if any(other is not mesh for other in meshes):
+            raise ValueError("all fields of one file must live on the same mesh")
+        # DOLFINx's writers want a single element. A discontinuous one can hold every field.
+        degree = max(mesh.geometry.cmaps[0].degree, *map(lagrange_degree, self._fields))
+        self._copies = [
+            fem.Function(fem.functionspace(mesh, ("DG", degree, f.ufl_shape or None)), name=name)
+            for name, f in fields.items()
+        ]
+        with shared_errors(mesh.comm):
+            path.parent.mkdir(parents=True, exist_ok=True)
+        self._vtk = path.suffix == ".pvd"
+        if self._vtk:
+            self._file = dolfinx.io.VTKFile(mesh.comm, path, "w")
+        else:
+            self._file = dolfinx.io.VTXWriter(mesh.comm, path, self._copies)
+
+    def write(self, t: float = 0.0) -> None:
+        """Add the fields as they are now, at time or load factor `t`."""
+        for copy, field in zip(self._copies, self._fields):
+            if on_spline_mesh(field):
+                fill_lagrange(copy, field)
+            else:
+                copy.interpolate(field)
+        if self._vtk:
+            self._file.write_function(self._copies, t)
+        else:
+            self._file.write(t)
+
+    def close(self) -> None:
+        self._file.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,54 @@
+"""Strains at the Gauss points, and the transposed operations that integrate stress and tangent."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_iga2.fem.quadrature import GaussPoints
+from dolfinx_iga2.fem.space import SplineSpace
+from dolfinx_iga2.kernels import strain
+from dolfinx_iga2.splines.physical import tabulate_physical, volume_factors
+from dolfinx_iga2.support.arrays import Floats, chunks
+
+
+class Kinematics:
+    """The operator B from a cell's control values to the packed strain at its Gauss points."""
+
+    def __init__(self, V: SplineSpace, points: GaussPoints, order: int) -> None:
+        mesh, basis = V.mesh, V._dofs.basis
+        self.dim, self.order, self._dofs = basis.dim, order, V._dofs.cell_dofs
+        self.size = strain.size(self.dim, order)
+        shape = (len(mesh._cells), len(points.weights), self.size // self.dim, basis.local_size)
+        self._table, self._weights = np.empty(shape), np.empty(shape[:2])
+        self._chunks = chunks(shape[0], 4 * self.dim**2 * int(np.prod(shape[1:])))
+        for part in chunks(shape[0], int(np.prod(shape[1:]))):
+            cells = mesh._cells[part]
+            table = tabulate_physical(mesh.patch, basis, cells, points.local, order)
+            self._table[part] = table[:, :, 1:]
+            self._weights[part] = points.weights * volume_factors(mesh.patch, cells, points.local)
+        self.volume = mesh.comm.allreduce(self._weights.sum())
+
+    def strains(self, displacement: Floats) -> Floats:
+        values = displacement.reshape(-1, self.dim)[self._dofs]
+        gradients = self._table @ (values - values[:, :1])[:, None]
+        return gradients.reshape(-1, self.size) + strain.identity(self.dim, self.order)
+
+    def add_forces(self, stress: Floats, forces: Floats) -> None:
+        """Add ∫ Bᵀ stress to a local vector."""
+        weighted = stress.reshape(*self._table.shape[:3], self.dim) * self._weights[..., None, None]
+        local = (self._table.mT @ weighted).sum(axis=1)
+        np.add.at(forces.reshape(-1, self.dim), self._dofs, local)
+
+    def add_stiffness(self, tangent: Floats, factor: float, matrix: PETSc.Mat) -> None:
+        """Add factor × ∫ Bᵀ tangent B, as two matrix products for each cell."""
+        cells, points, jets, functions = self._table.shape
+        dim, dofs = self.dim, self._dofs.astype(PETSc.IntType)
+        tangent = tangent.reshape(cells, points, jets * dim, jets, dim)
+        for part in self._chunks:
+            table, count = self._table[part], part.stop - part.start
+            half = tangent[part].mT.reshape(count, points, -1, jets) @ table
+            tests = table * (factor * self._weights[part, :, None, None])
+            tests = tests.reshape(count, -1, functions)
+            local = tests.mT @ half.reshape(count, points * jets, -1)
+            local = np.ascontiguousarray(local.reshape(count, -1, dim, functions).mT)
+            for nodes, values in zip(dofs[part], local):
+                matrix.setValuesBlockedLocal(nodes, nodes, values, PETSc.InsertMode.ADD)

@@ -1,0 +1,170 @@
+"""One load step of the macro problem, by PETSc's SNES."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_iga2.macro.system import System
+from dolfinx_iga2.support.arrays import Floats
+from dolfinx_iga2.support.errors import ConvergenceError
+
+_REASON = PETSc.SNES.ConvergedReason
+_prefixes = (f"iga_macro_{number}_" for number in itertools.count())
+
+
+def _defaults(parallel: bool, given: Mapping[str, Any]) -> dict[str, Any]:
+    options: dict[str, Any] = {
+        "snes_linesearch_type": "basic",
+        "snes_rtol": 1e-10,
+        "snes_stol": 0.0,
+        "snes_max_it": 25,
+    }
+    if given.get("pc_type", "lu") in ("lu", "cholesky"):
+        options |= {"ksp_type": "preonly", "pc_type": "lu"}
+        found = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
+        if found:
+            options["pc_factor_mat_solver_type"] = found[0]
+        elif parallel:
+            raise ValueError("this PETSc has no parallel LU: choose a pc_type in petsc_options")
+    return options
+
+
+class Newton:
+    """`norms` are the residuals of the current solve, and `monitor` hears of each."""
+
+    def __init__(self, system: System, petsc_options: Mapping[str, Any]) -> None:
+        self._system = system
+        self._x, self._b = system.matrix.createVecs()
+        self._snes = PETSc.SNES().create(system.comm)
+        self._prefix = next(_prefixes)
+        self._snes.setOptionsPrefix(self._prefix)
+        self._options = {**_defaults(system.comm.size > 1, petsc_options), **petsc_options}
+        self.norms: list[float] = []
+        self.monitor: Callable[[float], None] = lambda norm: None
+        self._error: BaseException | None = None
+        self._diagonal: Floats | None = None
+        self._assembled = self._halted = False
+
+    def destroy(self) -> None:
+        for item in (self._snes, self._x, self._b, self._system.matrix):
+            item.destroy()
+
+    def solve(self) -> list[float]:
+        """Bring u to equilibrium, or raise."""
+        snes, system, database = self._snes, self._system, PETSc.Options(self._prefix)
+        self.norms, self._error, self._halted = [], None, False
+        self._x.array[:] = system.u.x.array[: system.owned]
+        snes.setFunction(self._residual, self._b)
+        snes.setJacobian(self._jacobian, system.matrix)
+        snes.setConvergenceTest(self._test)
+        # Inner solvers read their options only when they first run.
+        for name, value in self._options.items():
+            database[name] = value
+        try:
+            snes.setFromOptions()
+            snes.solve(None, self._x)
+        except PETSc.Error:
+            if self._error is None:
+                raise
+        finally:
+            for name in self._options:
+                del database[name]
+            # PETSc would otherwise keep this object, and with it the problem, alive.
+            for key in ("__function__", "__jacobian__", "__converged__"):
+                snes.setAttr(key, None)
+        reason = snes.getConvergedReason()
+        if self._error is not None:
+            raise self._error
+        if reason <= 0:
+            name = next(name for name, value in vars(_REASON).items() if value == reason)
+            norms = ", ".join(f"{norm:.2e}" for norm in self.norms[-4:])
+            raise ConvergenceError(
+                f"the macro Newton iteration failed with {name}, after residuals {norms}.\n"
+                + system.stress._most_strained()
+            )
+        if self._move_to(self._x):
+            system.stress._update(tangent=False)
+        return self.norms
+
+    def _move_to(self, x: PETSc.Vec) -> bool:
+        system = self._system
+        values = system.u.x.array[: system.owned]
+        moved = not system.stress._all(np.array_equal(values, x.array_r))
+        values[:] = x.array_r
+        system.u.x.scatter_forward()
+        return moved
+
+    def _residual(self, _: Any, x: PETSc.Vec, b: PETSc.Vec) -> None:
+        # An exception must not cross PETSc. An infinite residual stops it, or shortens its step.
+        if not self._halted:
+            try:
+                self._error = None
+                self._evaluate(x, b)
+                return
+            except BaseException as error:
+                self._error, self._halted = error, not isinstance(error, ConvergenceError)
+        b.set(np.inf)
+
+    def _evaluate(self, x: PETSc.Vec, b: PETSc.Vec) -> None:
+        system = self._system
+        self._move_to(x)
+        gaps = x.array_r - system.prescribed()
+        # The linear solve leaves round-off in the boundary values, which is not worth a lift.
+        noise = 1e-14 * x.norm(PETSc.NormType.INFINITY)
+        lifting = not system.stress._all((np.abs(gaps) <= noise).all())
+        system.stress._update(tangent=lifting or not self._expects_convergence())
+        b.array[:] = np.where(system.fixed, 0.0, system.forces())
+        self._assembled = lifting
+        if lifting:
+            vector = x.duplicate()
+            vector.array[:] = gaps
+            system.assemble_jacobian()
+            self._diagonal = system.constrain(vector, b)
+            vector.destroy()
+
+    def _jacobian(self, _: Any, x: PETSc.Vec, *__: Any) -> None:
+        system = self._system
+        try:
+            if self._move_to(x) or not system.stress._has_tangent():
+                system.stress._update(tangent=True)
+                self._assembled = False
+            if not self._assembled:
+                system.assemble_jacobian()
+                self._diagonal = system.constrain()
+        except BaseException as error:
+            self._error, self._halted = error, True
+
+    def _target(self) -> float:
+        relative, absolute, _, _ = self._snes.getTolerances()
+        return max(absolute, relative * self.norms[0])
+
+    def _expects_convergence(self) -> bool:
+        """Whether quadratic convergence says that the next tangent will not be used."""
+        if len(self.norms) < 2:
+            return False
+        return self.norms[-1] ** 3 <= self._target() * self.norms[-2] ** 2
+
+    def _round_off(self) -> float:
+        """The residual that rounding the displacements and strains would cause."""
+        system = self._system
+        if self._diagonal is None:
+            return 0.0
+        forces = self._diagonal * (np.abs(system.u.x.array[: system.owned]) + system.cell_size)
+        return 4 * float(np.finfo(float).eps * np.sqrt(system.dot(forces, forces)))
+
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        size, step, residual = norms
+        if not np.isfinite(residual):
+            return _REASON.DIVERGED_FUNCTION_NANORINF
+        self.norms.append(residual)
+        self.monitor(residual)
+        if residual <= self._target():
+            return _REASON.CONVERGED_FNORM_RELATIVE
+        if iteration > 0 and residual <= self._round_off():
+            return _REASON.CONVERGED_FNORM_ABS
+        if iteration > 0 and step < snes.getTolerances()[2] * size:
+            return _REASON.CONVERGED_SNORM_RELATIVE
+        return _REASON.CONVERGED_ITERATING

@@ -1,0 +1,228 @@
+"""The macro problem: load steps, and what to do when one fails."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_iga2.fem.boundary import Sides, points_near
+from dolfinx_iga2.fem.dirichlet import FittedBC
+from dolfinx_iga2.macro.newton import Newton
+from dolfinx_iga2.macro.progress import Progress
+from dolfinx_iga2.macro.stress import HomogenizedStress
+from dolfinx_iga2.macro.supports import require_supports
+from dolfinx_iga2.macro.system import System
+from dolfinx_iga2.support.arrays import Floats, finite_array, integer
+from dolfinx_iga2.support.errors import ConvergenceError
+from dolfinx_iga2.support.parallel import one_blas_thread, shared_errors
+
+_SMALLEST_STEP = 2.0**-8
+
+
+@dataclasses.dataclass
+class History:
+    """The converged load steps of one `MacroProblem.solve`. Printed, it is the Newton table.
+
+    Attributes:
+        loads: The load factor of each step.
+        residuals: For each step, the residual's norm at each Newton iteration.
+        cuts: How often a step failed and was halved.
+        rve_solves: The RVE solves of all ranks, full or reduced.
+    """
+
+    loads: list[float] = dataclasses.field(default_factory=list)
+    residuals: list[list[float]] = dataclasses.field(default_factory=list)
+    cuts: int = 0
+    rve_solves: int = 0
+
+    def __str__(self) -> str:
+        rows = ["step    load  residual at each iteration"]
+        for step, (load, norms) in enumerate(zip(self.loads, self.residuals), start=1):
+            rows.append(f"{step:4d}  {load:6.4g}  " + "  ".join(f"{norm:.2e}" for norm in norms))
+        return "\n".join(rows)
+
+
+@dataclasses.dataclass
+class Run:
+    """How far a solve has come. `done` and `span` count the intervals between `loads`."""
+
+    loads: Floats
+    set_load: Callable[[float], None]
+    done: float = 0.0
+    span: float = 1.0
+    history: History = dataclasses.field(default_factory=History)
+
+    def load_at(self, position: float) -> float:
+        return float(np.interp(position, np.arange(len(self.loads)), self.loads))
+
+
+class Store(Protocol):
+    def _resume(self, system: System, run: Run) -> None: ...
+
+    def _save(self, system: System, run: Run) -> None: ...
+
+
+class MacroProblem:
+    """Find u such that a residual, which holds the stress, vanishes.
+
+    Args:
+        residual: A UFL form in a test function. Whatever else in it depends on u is differentiated.
+        stress: The `HomogenizedStress` that it holds.
+        bcs: Dirichlet conditions. Those from `iga.dirichletbc` follow the load factor.
+        petsc_options: Options for SNES, KSP and PC. The default is undamped Newton with LU, to a
+            relative residual of 1e-10.
+    """
+
+    def __init__(
+        self,
+        residual: Any,
+        stress: HomogenizedStress,
+        bcs: Sequence[Any] = (),
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(stress, HomogenizedStress):
+            raise TypeError(f"stress must be a HomogenizedStress, not {type(stress).__name__}")
+        self._system = System(residual, stress, bcs or ())
+        self._newton = Newton(self._system, petsc_options or {})
+        require_supports(self._system)
+
+    def __del__(self) -> None:
+        if hasattr(self, "_newton"):
+            self._newton.destroy()
+
+    def solve(
+        self,
+        load: fem.Constant | None = None,
+        steps: int | Sequence[float] = 1,
+        *,
+        after_step: Callable[[float], object] | None = None,
+        checkpoint: Store | None = None,
+        progress: bool = True,
+    ) -> History:
+        """Raise the load from 0 to 1 in equal steps. Collective.
+
+        A step that fails is rolled back and halved, and steps grow again afterwards. If that does
+        not help, a `ConvergenceError` says where and why, and u is the last converged state.
+
+        Args:
+            load: The load factor, a scalar constant in the residual or in the conditions.
+            steps: The number of steps, or the values to take `load` through from its present one.
+            after_step: Called with the load factor after each converged step.
+            checkpoint: An `iga.Checkpoint` to resume from, if its file exists, and to save to.
+            progress: Whether to print the progress.
+        """
+        if checkpoint is not None and not hasattr(checkpoint, "_resume"):
+            raise TypeError("checkpoint must be an iga.Checkpoint: write iga.Checkpoint(path)")
+        system = self._system
+        run = Run(_load_values(load, steps), lambda value: self._set_load(load, value))
+        rves = system.stress._sharing.total if system.stress._sharing.even else 0
+        display = Progress(progress and system.comm.rank == 0, len(run.loads) - 1, rves)
+        with one_blas_thread(), display.deferring_interrupts():
+            system.stress._set_order(system.order)
+            if checkpoint is not None:
+                checkpoint._resume(system, run)
+                if run.done:
+                    display.say(f"resumed at load {run.load_at(run.done):.4g}")
+            while run.done < len(run.loads) - 1:
+                self._advance(run, display, can_cut=load is not None)
+                if after_step is not None:
+                    with shared_errors(system.comm):
+                        after_step(run.history.loads[-1])
+                if checkpoint is not None:
+                    checkpoint._save(system, run)
+            if not system.stress._all(not display.interrupted):
+                raise KeyboardInterrupt
+        return run.history
+
+    def _set_load(self, load: fem.Constant | None, value: float) -> None:
+        if load is not None:
+            load.value = value
+        for bc in self._system.bcs:
+            if isinstance(bc, FittedBC):
+                bc.update()
+
+    def _advance(self, run: Run, display: Progress, can_cut: bool) -> None:
+        """Take one step, as long a one as converges."""
+        while True:
+            reach = min(run.done + run.span, np.floor(run.done) + 1)
+            display.begin_step(run.done, reach - run.done, run.load_at(reach))
+            try:
+                norms = self._try(run, reach, display)
+                break
+            except ConvergenceError as error:
+                run.span = (reach - run.done) / 2
+                if not can_cut or run.span < _SMALLEST_STEP:
+                    raise ConvergenceError(
+                        f"no equilibrium was found at load {run.load_at(reach):.6g}, and u is back "
+                        f"at load {run.load_at(run.done):.6g}: {error}"
+                    ) from None
+                run.history.cuts += 1
+                display.say(f"halving the step: {str(error).splitlines()[0]}")
+        run.done, run.span = reach, min(1.0, 2 * run.span)
+        run.history.loads.append(run.load_at(reach))
+        run.history.residuals.append(norms)
+
+    def _try(self, run: Run, reach: float, display: Progress) -> list[float]:
+        """Solve at one load and commit, or put everything back."""
+        system, stress, newton = self._system, self._system.stress, self._newton
+        start, counted = system.u.x.array.copy(), [stress._material.solves]
+
+        def count() -> int:
+            counted.append(stress._material.solves)
+            run.history.rve_solves += system.comm.allreduce(counted[-1] - counted[-2])
+            return run.history.rve_solves
+
+        stress._report = display.points_done
+        newton.monitor = lambda norm: display.iteration_done(norm, count())
+        try:
+            run.set_load(run.load_at(reach))
+            norms = newton.solve()
+            stress._commit()
+        except BaseException:
+            system.u.x.array[:] = start
+            stress._rollback()
+            run.set_load(run.load_at(run.done))
+            raise
+        finally:
+            stress._report = newton.monitor = lambda _: None
+        return norms
+
+    def reaction(self, support: fem.DirichletBC | Sides) -> Floats:
+        """The total force that a Dirichlet condition, or the supports on some sides, exert on u."""
+        system, dim = self._system, self._system.space._block_size
+        if isinstance(support, fem.DirichletBC):
+            dofs = system.owned_dofs(support)
+        else:
+            dofs = self._held_dofs(support)
+        forces = np.bincount(dofs % dim, system.forces()[dofs], minlength=dim)
+        return system.comm.allreduce(forces)
+
+    def _held_dofs(self, sides: Sides) -> Any:
+        """The fixed dofs on the sides, and in the further layers that are fixed as a whole."""
+        system, V = self._system, self._system.space
+        held = []
+        for component in range(V._block_size):
+            found = np.zeros(0, dtype=int)
+            for layers in itertools.takewhile(lambda n: n <= min(V._dofs.basis.shape), (1, 2, 3)):
+                dofs = points_near(V, sides, layers) * V._block_size + component
+                dofs = dofs[dofs < system.owned]
+                if layers > 1 and not system.stress._all(system.fixed[dofs].all()):
+                    break
+                found = dofs[system.fixed[dofs]]
+            held.append(found)
+        return np.concatenate(held)
+
+
+def _load_values(load: Any, steps: Any) -> Floats:
+    if load is not None and not (isinstance(load, fem.Constant) and load.ufl_shape == ()):
+        raise TypeError("load must be a scalar fem.Constant, such as fem.Constant(mesh, 0.0)")
+    if np.ndim(steps) == 0:
+        values = np.linspace(0.0, 1.0, integer(steps, "steps", 1) + 1)
+    else:
+        values = np.r_[0.0 if load is None else float(load), finite_array(steps, "steps").ravel()]
+    if len(values) < 2 or (load is None and (np.ndim(steps) or len(values) > 2)):
+        raise ValueError("steps must not be empty, and needs a load to step: pass load=t")
+    return values

@@ -1,0 +1,180 @@
+"""The macro residual and its Jacobian, as PETSc objects."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import dolfinx.fem.petsc
+import dolfinx.la
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfinx_iga2.fem import backend
+from dolfinx_iga2.fem.forms import form
+from dolfinx_iga2.kernels import strain
+from dolfinx_iga2.macro.stress import HomogenizedStress
+from dolfinx_iga2.splines.jets import multi_indices
+from dolfinx_iga2.support.arrays import Bools, Floats, scattered
+
+
+def _stress_order(residual: Any, stress: HomogenizedStress) -> int:
+    """The highest stress in the residual, once that is known to make sense."""
+    V = stress.u.function_space
+    if not isinstance(residual, ufl.Form):
+        raise TypeError(f"residual must be a UFL form, not {type(residual).__name__}")
+    if [argument.ufl_function_space() for argument in residual.arguments()] != [V]:
+        raise ValueError("residual must be linear in a test function of u's space, and in no other")
+    order = 0
+    for integral in residual.integrals():
+        coefficients = ufl.algorithms.extract_coefficients(integral)
+        ranks = [k + 1 for k, tensor in enumerate(stress._tensors) if tensor in coefficients]
+        expected = {"quadrature_degree": stress._gauss.degree, "quadrature_rule": "default"}
+        metadata = {**expected, **integral.metadata()}
+        # An even degree gives the points of the next odd one.
+        metadata["quadrature_degree"] |= 1
+        if ranks and (integral.integral_type() != "cell" or metadata != expected):
+            raise ValueError(
+                "residual integrates the stress with a measure that does not match its Gauss "
+                "points: use stress.dx for these terms"
+            )
+        order = max([order, *ranks])
+    if order == 0:
+        raise ValueError("residual holds none of stress.P, stress.Q and stress.R")
+    return order
+
+
+class System:
+    """`forces` and `matrix` know nothing of the boundary conditions until `constrain`."""
+
+    def __init__(self, residual: Any, stress: HomogenizedStress, bcs: Sequence[Any]) -> None:
+        self.stress, self.u, self.bcs = stress, stress.u, list(bcs)
+        self.space = V = stress.u.function_space
+        self.comm, self.owned = V.mesh.comm, V._dofs.num_owned * V._block_size
+        self.fixed: Bools = np.zeros(self.owned, dtype=bool)
+        for bc in self.bcs:
+            if not isinstance(bc, fem.DirichletBC):
+                raise TypeError(f"bcs must hold Dirichlet conditions, not {type(bc).__name__}")
+            if not backend.handle(V).contains(bc.function_space):
+                raise ValueError("a condition in bcs belongs to another space than u")
+            self.fixed[self.owned_dofs(bc)] = True
+        self.order = _stress_order(residual, stress)
+        stress._set_order(self.order)
+        self._residual, self._trial = residual, ufl.TrialFunction(V)
+        self._form = form(residual)
+        self._other_terms = form(ufl.derivative(residual, self.u, self._trial))
+        self.matrix = backend.create_cell_matrix(V)
+        self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        self._vector = dolfinx.la.vector(V.dofmap.index_map, V._block_size)
+
+    @staticmethod
+    def owned_dofs(bc: Any) -> Any:
+        dofs, owned = bc.dof_indices()
+        return dofs[:owned]
+
+    def _summed(self) -> Floats:
+        self._vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        return self._vector.array[: self.owned].copy()
+
+    def dot(self, left: Floats, right: Floats) -> Any:
+        return self.comm.allreduce(left.T @ right)
+
+    def forces(self) -> Floats:
+        """The residual's owned entries, for the stress as it stands."""
+        self._vector.array[:] = 0.0
+        fem.assemble_vector(self._vector.array, self._form)
+        return self._summed()
+
+    def prescribed(self) -> Floats:
+        """The owned entries of u, with the boundary values put in."""
+        values = self.u.x.array.copy()
+        for bc in self.bcs:
+            bc.set(values)
+        return values[: self.owned]
+
+    def assemble_other_terms(self) -> None:
+        """The Jacobian of what depends on u directly: springs, follower loads."""
+        self.matrix.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(self.matrix, self._other_terms)
+
+    def assemble_jacobian(self) -> None:
+        stress = self.stress
+        tangent, factor = stress._response.tangent, self._virtual_work_factor()
+        assert tangent is not None
+        self.assemble_other_terms()
+        if factor is None:
+            moduli, general = self._general_jacobian
+            stress._gauss.assign(moduli, tangent)
+            dolfinx.fem.petsc.assemble_matrix(self.matrix, general)
+        else:
+            stress._kinematics.add_stiffness(tangent, factor, self.matrix)
+        self.matrix.assemble()
+
+    def _virtual_work_factor(self) -> float | None:
+        """c, if the stress enters the residual as c ∫ (P : ∇v + Q ⋮ ∇∇v + …); else None.
+
+        The residual is asked, with a scattered change of the stress: a wrong answer here could
+        slow Newton down, but not change what it converges to.
+        """
+        stress, kinematics = self.stress, self.stress._kinematics
+        response, dim = stress._response, kinematics.dim
+        assert response.tangent is not None
+        largest = [np.abs(part).max(initial=0) for part in (response.stress, response.tangent)]
+        modulus = np.abs(response.tangent[:, : dim**2, : dim**2]).max(initial=0)
+        scale = max(self.comm.allgather(modulus or max(largest))) or 1.0
+        lengths = self.cell_size ** (strain.ranks(dim, kinematics.order) - 1)
+        change = scale * lengths * scattered(*response.stress.shape)
+        before = self.forces()
+        stress._write(response.stress + change)
+        actual = self.forces() - before
+        stress._write(response.stress)
+        self._vector.array[:] = 0.0
+        kinematics.add_forces(change, self._vector.array)
+        expected = self._summed()
+        factor = self.dot(expected, actual) / self.dot(expected, expected)
+        gap = actual - factor * expected
+        return factor if self.dot(gap, gap) <= 1e-18 * self.dot(actual, actual) else None
+
+    @property
+    def cell_size(self) -> float:
+        patch = self.space.mesh.patch
+        return (self.stress._kinematics.volume / np.prod(patch.cells)) ** (1 / patch.dim)
+
+    @functools.cached_property
+    def _general_jacobian(self) -> tuple[fem.Function, fem.Form]:
+        """The chain rule in UFL, for a residual that uses the stress in any other way."""
+        stress, kinematics = self.stress, self.stress._kinematics
+        dim, order = kinematics.dim, kinematics.order
+        moduli = stress._gauss.function((kinematics.size, kinematics.size))
+        gradients = []
+        for index in multi_indices(dim, order)[1:]:
+            directions = np.repeat(range(dim), index).tolist()
+            gradients += [self._trial[i].dx(*directions) for i in range(dim)]
+        packed = moduli * ufl.as_vector(gradients)
+        shares = [packed[k] / int(count) for k, count in enumerate(strain.repeats(dim, order))]
+        terms = []
+        for rank, tensor in enumerate(stress._tensors[:order], start=1):
+            entries = np.empty(strain.places(dim, rank).shape, dtype=object)
+            for entry, place in np.ndenumerate(strain.places(dim, rank)):
+                entries[entry] = shares[place]
+            terms.append(ufl.derivative(self._residual, tensor, ufl.as_tensor(entries.tolist())))
+        return moduli, form(sum(terms))
+
+    def constrain(self, gaps: PETSc.Vec | None = None, right: PETSc.Vec | None = None) -> Floats:
+        """Put the boundary conditions in the matrix, and lift `gaps` into `right`.
+
+        Their rows get a typical stiffness, so that the norm of the residual has one unit.
+        Returns the size of each diagonal entry.
+        """
+        vector = self.matrix.getDiagonal()
+        diagonal, typical = (
+            np.abs(vector.array_r),
+            vector.norm(PETSc.NormType.N1) / vector.getSize(),
+        )
+        vector.destroy()
+        rows = (self.matrix.getOwnershipRange()[0] + np.flatnonzero(self.fixed)).astype(
+            PETSc.IntType
+        )
+        self.matrix.zeroRowsColumns(rows, typical or 1.0, gaps, right)
+        return diagonal

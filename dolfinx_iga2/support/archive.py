@@ -1,0 +1,101 @@
+"""Versioned files of named arrays: NumPy's zip format, without pickle, replaced atomically."""
+
+import contextlib
+import os
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+type Arrays = dict[str, np.ndarray]
+
+
+def write_archive(path: Path, kind: str, version: int, arrays: Mapping[str, np.ndarray]) -> None:
+    """Whenever this is interrupted or fails, `path` is left as it was."""
+    scratch = None
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        for abandoned in path.parent.iterdir():
+            if abandoned.name.startswith(f".{path.name}.") and abandoned.suffix == ".partial":
+                abandoned.unlink(missing_ok=True)
+        handle, scratch = tempfile.mkstemp(".partial", f".{path.name}.", path.parent)
+        with open(handle, "wb") as file:
+            np.savez(file, allow_pickle=False, format=kind, version=version, **arrays)
+            file.flush()
+            os.fsync(handle)
+        os.chmod(scratch, 0o644)
+        os.replace(scratch, path)
+    except OSError as error:
+        raise OSError(
+            error.errno, f"cannot write the {kind} {path} ({error.strerror}); it is unchanged"
+        ) from None
+    finally:
+        if scratch is not None:
+            with contextlib.suppress(OSError):
+                os.unlink(scratch)
+
+
+class _Contents(dict[str, np.ndarray]):
+    path: Path
+
+    def __missing__(self, name: str) -> np.ndarray:
+        raise ValueError(f"{self.path} is damaged: it lacks the array {name!r}")
+
+
+def read_archive(path: Path, kind: str, version: int) -> Arrays:
+    """The arrays of a file of this kind, whose version is at most `version`."""
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                if archive.zip.testzip() is not None:
+                    raise ValueError("a checksum is wrong")
+                arrays = _Contents(archive)
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            ValueError,
+            EOFError,
+            OSError,
+            RuntimeError,
+        ) as error:
+            raise ValueError(
+                f"{path} is truncated, damaged or no {kind} ({error}). It was left as it is: "
+                "restore it from a copy, or move it away to start afresh"
+            ) from None
+    arrays.path = path
+    if str(arrays.pop("format", "")) != kind:
+        raise ValueError(f"{path} is no {kind}. It was left as it is: choose another path")
+    if (found := int(arrays["version"])) > version:
+        raise ValueError(
+            f"{path} has format version {found}, and this release reads up to {version}: "
+            "upgrade dolfinx_iga2"
+        )
+    del arrays["version"]
+    return arrays
+
+
+def nest(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
+    return {f"{prefix}/{name}": array for name, array in arrays.items()}
+
+
+def section(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
+    """The inverse of `nest`."""
+    part, start = _Contents(), f"{prefix}/"
+    part.update({n.removeprefix(start): a for n, a in arrays.items() if n.startswith(start)})
+    part.path = getattr(arrays, "path", Path(prefix))
+    return part
+
+
+def first_difference(stored: Mapping[str, np.ndarray], own: Mapping[str, np.ndarray]) -> str | None:
+    """The name of an entry in which two signatures differ by more than round-off."""
+    for name in {**own, **stored}:
+        if name not in stored or name not in own or stored[name].shape != own[name].shape:
+            return name
+        if np.abs(stored[name] - own[name]).max(initial=0) > 1e-10 * np.abs(own[name]).max(
+            initial=0
+        ):
+            return name
+    return None
