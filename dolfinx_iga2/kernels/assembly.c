@@ -11,7 +11,6 @@
 #define REST (POINTS / LINE)
 #define STRAINS (JETS * DIM)
 #define PAIRS (POINTS * (POINTS + 1) / 2)
-#define BLOCKS (DIM * (DIM + 1) / 2)
 
 typedef void kernel(const vec *z, vec weight, const double *p, vec *out, intptr_t stride);
 typedef vec Table[ORDER + 1][LINE][LINE]; /* [derivative][point][function] */
@@ -29,15 +28,16 @@ typedef struct {
 
 static const int jet_of[] = JET_OF;
 
-static void interpolate(const Table *tables, int direction, int left, int key, const vec *in,
-                        vec *z) {
+static void interpolate(const Table *tables, int direction, int left, int key,
+                        const vec *restrict in, vec *z) {
   vec buffer[POINTS];
   const int last = direction == DIM - 1;
   FOR(derivative, left + 1) {
     const int next = key * (ORDER + 1) + derivative;
     if (last && next == 0) continue;
     vec *restrict out = last ? z + jet_of[next] * DIM * POINTS : buffer;
-    const vec(*table)[LINE] = tables[direction][derivative];
+    vec table[LINE][LINE];
+    UNROLLED(q, LINE) UNROLLED(a, LINE) table[q][a] = tables[direction][derivative][q][a];
     FOR(s, REST) UNROLLED(q, LINE) {
       vec sum = table[q][0] * in[s];
       UNROLLED(a, LINE - 1) sum += table[q][a + 1] * in[(a + 1) * REST + s];
@@ -47,27 +47,28 @@ static void interpolate(const Table *tables, int direction, int left, int key, c
   }
 }
 
+INLINE void sweep(const vec (*tables)[LINE][LINE], const vec *const *in, int count, vec *restrict out) {
+  FOR(s, REST) {
+    vec sums[LINE] = {0};
+    UNROLLED(k, count) UNROLLED(q, LINE) UNROLLED(a, LINE) sums[a] += tables[k][q][a] * in[k][s * LINE + q];
+    UNROLLED(a, LINE) out[a * REST + s] = sums[a];
+  }
+}
+
 /* The transpose of interpolate. */
-static void integrate(const Table *tables, int direction, int left, int key, const vec *flux,
-                      vec *restrict out) {
+static void integrate(const Table *tables, int direction, int left, int key,
+                      const vec *const *flux, vec *restrict out) {
   vec buffers[ORDER + 1][POINTS];
   const vec *sources[ORDER + 1];
   const int last = direction == DIM - 1, lowest = last && key == 0;
   for (int derivative = lowest; derivative <= left; derivative++) {
     const int next = key * (ORDER + 1) + derivative;
-    sources[derivative] = last ? flux + jet_of[next] * DIM * POINTS : buffers[derivative];
+    sources[derivative] = last ? flux[jet_of[next] * DIM] : buffers[derivative];
     if (!last) integrate(tables, direction + 1, left - derivative, next, flux, buffers[derivative]);
   }
-  for (int derivative = lowest; derivative <= left; derivative++) {
-    vec table[LINE][LINE];
-    const vec *in = sources[derivative];
-    UNROLLED(q, LINE) UNROLLED(a, LINE) table[q][a] = tables[direction][derivative][q][a];
-    FOR(s, REST) UNROLLED(a, LINE) {
-      vec sum = derivative == lowest ? splat(0) : out[a * REST + s];
-      UNROLLED(q, LINE) sum += table[q][a] * in[s * LINE + q];
-      out[a * REST + s] = sum;
-    }
-  }
+#define SWEEP(n) \
+  if (n <= ORDER + 1 && left - lowest + 1 == n) sweep(tables[direction] + lowest, sources + lowest, n, out);
+  SWEEP(1) SWEEP(2) SWEEP(3) SWEEP(4)
 }
 
 /* z at a batch's points. Where the weight is zero it is the identity, at which Psi is finite. */
@@ -75,14 +76,18 @@ static void micro_strain(const Cells *cells, intptr_t batch, const double *e, co
                          vec (*z)[POINTS]) {
   vec values[DIM][POINTS];
   FOR(a, POINTS) FOR(l, LANES) {
+    static const double fixed[DIM];
     const int32_t node = cells->nodes[batch][a][l];
-    FOR(i, DIM) values[i][a][l] = node < 0 ? 0 : w[node * DIM + i];
+    const double *source = node < 0 ? fixed : w + node * DIM;
+    UNROLLED(i, DIM) values[i][a][l] = source[i];
   }
   FOR(i, DIM) interpolate(cells->tables[batch], 0, ORDER, 0, values[i], z[i]);
   FOR(t, cells->num_terms) {
     const Term term = cells->terms[t];
     const vec *monomial = cells->monomials[batch * cells->num_monomials + term.monomial];
-    FOR(i, DIM) FOR(q, POINTS) z[term.micro * DIM + i][q] += monomial[q] * e[term.macro * DIM + i];
+    vec values[DIM];
+    UNROLLED(i, DIM) values[i] = splat(e[term.macro * DIM + i]);
+    FOR(q, POINTS) UNROLLED(i, DIM) z[term.micro * DIM + i][q] += monomial[q] * values[i];
   }
   FOR(q, POINTS) {
     const mask absent = cells->weights[batch][q] == splat(0);
@@ -102,11 +107,15 @@ INLINE vec determinant(vec (*z)[POINTS], int q) {
 #endif
 }
 
-INLINE vec dot(const vec *a, const vec *b) {
-  vec sums[LINE] = {0};
-  FOR(s, REST) UNROLLED(q, LINE) sums[q] += a[s * LINE + q] * b[s * LINE + q];
-  UNROLLED(q, LINE - 1) sums[0] += sums[q + 1];
-  return sums[0];
+/* out[i * stride] += sum over the points of monomial * flux[i], for each component. */
+INLINE void add_moments(const vec *monomial, const vec *const *flux, vec *out, int stride) {
+  vec sums[DIM][LINE] = {0};
+  FOR(s, REST) UNROLLED(q, LINE) UNROLLED(i, DIM)
+    sums[i][q] += monomial[s * LINE + q] * flux[i][s * LINE + q];
+  UNROLLED(i, DIM) {
+    UNROLLED(q, LINE - 1) sums[i][0] += sums[i][q + 1];
+    out[i * stride] += sums[i][0];
+  }
 }
 
 /* Adds the nodal forces, and to `sums` the energy and each term's share of the macro stress.
@@ -114,6 +123,8 @@ INLINE vec dot(const vec *a, const vec *b) {
 void residual(const Cells *cells, kernel *first, const double *e, const double *w, double *forces,
               vec *sums, vec *least, vec (*work)[POINTS]) {
   vec(*z)[POINTS] = work, (*out)[POINTS] = work + STRAINS, (*flux)[POINTS] = out + 1;
+  const vec *rows[STRAINS];
+  FOR(k, STRAINS) rows[k] = flux[k];
   for (intptr_t batch = 0; batch < cells->num_batches; batch++) {
     micro_strain(cells, batch, e, w, z);
     vec energy = {0};
@@ -127,10 +138,10 @@ void residual(const Cells *cells, kernel *first, const double *e, const double *
     FOR(t, cells->num_terms) {
       const Term term = cells->terms[t];
       const vec *monomial = cells->monomials[batch * cells->num_monomials + term.monomial];
-      FOR(i, DIM) sums[1 + t * DIM + i] += dot(monomial, flux[term.micro * DIM + i]);
+      add_moments(monomial, rows + term.micro * DIM, sums + 1 + t * DIM, 1);
     }
     vec local[DIM][POINTS];
-    FOR(i, DIM) integrate(cells->tables[batch], 0, ORDER, 0, flux[i], local[i]);
+    FOR(i, DIM) integrate(cells->tables[batch], 0, ORDER, 0, rows + i, local[i]);
     FOR(a, POINTS) FOR(l, LANES) {
       const int32_t node = cells->nodes[batch][a][l];
       if (node >= 0) FOR(i, DIM) forces[node * DIM + i] += local[i][a][l];
@@ -138,38 +149,51 @@ void residual(const Cells *cells, kernel *first, const double *e, const double *
   }
 }
 
-/* One step of the plan (see plan.py): out[s][a][b] = sum of test[q][a] in[q][s] trial[q][b].
- * Returns the next step. */
-static const int32_t *contract(const int32_t *step, const Table *tables, vec *work) {
-  const Table *table = tables + step[0];
-  const int count = step[1], num_tests = step[3];
-  vec *restrict out = work + step[2];
-  const int32_t *next = step + 4;
+/* One step of the plan (see plan.py): out[s][a][b] gets the sum over the inputs and over q of
+ * test[q][a] in[q][s] trial[q][b]. */
+typedef struct {
+  int32_t direction, spectators, output, accumulate, test, num_inputs;
+  struct { int32_t trial, source; } inputs[ORDER + 1];
+} Step;
+
+/* With the last two arguments known to the compiler, the loop over s has no branch. */
+INLINE void contract_as(const Step *step, const Table *table, vec *work, int inputs, int accumulate) {
+  const int count = step->spectators;
+  vec(*restrict out)[LINE][LINE] = (void *)(work + step->output);
+  vec test[LINE][LINE];
+  const vec *in[ORDER + 1], (*trial[ORDER + 1])[LINE];
+  UNROLLED(q, LINE) UNROLLED(a, LINE) test[q][a] = (*table)[step->test][q][a];
+  UNROLLED(t, inputs) trial[t] = (*table)[step->inputs[t].trial], in[t] = work + step->inputs[t].source;
   FOR(s, count) {
-    vec sum[LINE][LINE];
-    UNROLLED(a, LINE) UNROLLED(b, LINE) sum[a][b] = splat(0);
-    next = step + 4;
-    FOR(group, num_tests) {
-      const vec(*test)[LINE] = (*table)[next[0]];
-      const int num_trials = next[1];
-      next += 2;
-      vec half[LINE][LINE];
-      UNROLLED(q, LINE) UNROLLED(b, LINE) half[q][b] = splat(0);
-      for (int t = 0; t < num_trials; t++, next += 2) {
-        const vec(*trial)[LINE] = (*table)[next[0]];
-        const vec *in = work + next[1] + s;
-        UNROLLED(q, LINE) UNROLLED(b, LINE) half[q][b] += in[q * count] * trial[q][b];
+    vec values[ORDER + 1][LINE];
+    UNROLLED(t, inputs) UNROLLED(q, LINE) values[t][q] = in[t][q * count + s];
+    UNROLLED(b, LINE) {
+      vec half[LINE];
+      UNROLLED(q, LINE) half[q] = values[0][q] * trial[0][q][b];
+      UNROLLED(t, inputs - 1) UNROLLED(q, LINE) half[q] += values[t + 1][q] * trial[t + 1][q][b];
+      UNROLLED(a, LINE) {
+        vec sum = accumulate ? out[s][a][b] + test[0][a] * half[0] : test[0][a] * half[0];
+        UNROLLED(q, LINE - 1) sum += test[q + 1][a] * half[q + 1];
+        out[s][a][b] = sum;
       }
-      UNROLLED(q, LINE) UNROLLED(a, LINE) UNROLLED(b, LINE) sum[a][b] += test[q][a] * half[q][b];
     }
-    UNROLLED(a, LINE) UNROLLED(b, LINE) out[(s * LINE + a) * LINE + b] = sum[a][b];
   }
-  return next;
+}
+
+static void contract(const Step *step, const Table *tables, vec *work) {
+  if (step->num_inputs == 0) memset(work + step->output, 0, POINTS * POINTS * sizeof(vec));
+#define CASE(n) \
+  if (n <= ORDER + 1 && step->num_inputs == n) { \
+    if (step->accumulate) contract_as(step, tables + step->direction, work, n, 1); \
+    else contract_as(step, tables + step->direction, work, n, 0); \
+  }
+  CASE(1) CASE(2) CASE(3) CASE(4)
 }
 
 typedef struct {
-  intptr_t num_steps, num_halved, entries, blocks, columns; /* the last three are offsets in work */
-  const int32_t *steps, *slots;
+  intptr_t num_steps, num_halved, entries, blocks; /* the last two are offsets in work */
+  const Step *steps;
+  const int32_t *slots;
   const int32_t (*halved)[2];         /* diagonal entries: from where, and where their half goes */
   const int32_t (*places)[2];         /* of the pairs (a, b) and (b, a) in a block */
   const int32_t (*targets)[LANES][2]; /* of a pair's block, and of its transpose; -1 for none */
@@ -197,36 +221,45 @@ static void add_stiffness(const Plan *plan, intptr_t batch, const vec *work,
 
 /* Each column of A M is a flux like the stress: B^T and M^T of it are the couplings. */
 static void add_couplings(const Cells *cells, const Plan *plan, intptr_t batch, vec *work,
-                          double *coupling, vec *direct) {
+                          double *restrict coupling, vec *direct) {
   const int columns = cells->num_columns;
   const vec(*entries)[POINTS] = (const void *)(work + plan->entries);
   const vec(*monomials)[POINTS] = cells->monomials + batch * cells->num_monomials;
-  vec(*flux)[POINTS] = (void *)work, (*local)[DIM][POINTS] = (void *)(work + plan->columns);
+  vec(*flux)[POINTS] = (void *)work, (*local)[DIM][POINTS] = (void *)(work + plan->blocks);
   FOR(column, columns) {
-    int started = 0;
-    FOR(t, cells->num_terms) {
-      const Term term = cells->terms[t];
-      if (term.macro != column / DIM) continue;
-      const vec *monomial = monomials[term.monomial];
-      FOR(row, STRAINS) {
-        const int slot = plan->slots[row * STRAINS + term.micro * DIM + column % DIM];
-        if (slot >= 0 && started) FOR(q, POINTS) flux[row][q] += entries[slot][q] * monomial[q];
-        else if (slot >= 0) FOR(q, POINTS) flux[row][q] = entries[slot][q] * monomial[q];
-        else if (!started) FOR(q, POINTS) flux[row][q] = splat(0);
-      }
-      started = 1;
+    const vec *rows[STRAINS], *factors[JETS];
+    int sources[JETS], count = 0, plain = 0;
+    FOR(t, cells->num_terms) if (cells->terms[t].macro == column / DIM) {
+      plain = cells->terms[t].monomial == 0;
+      factors[count] = monomials[cells->terms[t].monomial];
+      sources[count++] = cells->terms[t].micro * DIM + column % DIM;
+    }
+    FOR(row, STRAINS) {
+#define ENTRY(k) entries[plan->slots[row * STRAINS + sources[k]]]
+      rows[row] = ENTRY(0);
+      if (count == 1 && plain) continue;
+      vec *restrict sum = flux[row];
+      const vec *a = ENTRY(0), *b = count > 1 ? ENTRY(1) : entries[-1], *c = count > 2 ? ENTRY(2) : entries[-1];
+      const vec *x = factors[0], *y = factors[count > 1], *z = factors[2 * (count > 2)];
+      FOR(q, POINTS) sum[q] = a[q] * x[q] + b[q] * y[q] + c[q] * z[q];
+      for (int k = 3; k < count; k++) FOR(q, POINTS) sum[q] += ENTRY(k)[q] * factors[k][q];
+      rows[row] = sum;
     }
     FOR(t, cells->num_terms) {
       const Term term = cells->terms[t];
-      if (term.macro <= column / DIM) FOR(i, DIM)
-        direct[(term.macro * DIM + i) * columns + column] +=
-            dot(monomials[term.monomial], flux[term.micro * DIM + i]);
+      if (term.macro <= column / DIM)
+        add_moments(monomials[term.monomial], rows + term.micro * DIM,
+                    direct + term.macro * DIM * columns + column, columns);
     }
-    FOR(i, DIM) integrate(cells->tables[batch], 0, ORDER, 0, flux[i], local[column][i]);
+    FOR(i, DIM) integrate(cells->tables[batch], 0, ORDER, 0, rows + i, local[column][i]);
   }
-  FOR(a, POINTS) FOR(i, DIM) FOR(l, LANES) {
-    const intptr_t node = cells->nodes[batch][a][l];
-    if (node >= 0) FOR(column, columns) coupling[(node * DIM + i) * columns + column] += local[column][i][a][l];
+  FOR(a, POINTS) FOR(i, DIM) {
+    double by_lane[LANES][columns];
+    FOR(column, columns) UNROLLED(l, LANES) by_lane[l][column] = local[column][i][a][l];
+    FOR(l, LANES) {
+      const intptr_t node = cells->nodes[batch][a][l];
+      if (node >= 0) FOR(column, columns) coupling[(node * DIM + i) * columns + column] += by_lane[l][column];
+    }
   }
 }
 
@@ -242,8 +275,7 @@ void tangent(const Cells *cells, const Plan *plan, kernel *second, const double 
     if (coupling) add_couplings(cells, plan, batch, work, coupling, direct);
     FOR(k, plan->num_halved) FOR(q, POINTS)
       work[plan->halved[k][1] + q] = 0.5 * work[plan->halved[k][0] + q];
-    const int32_t *step = plan->steps;
-    FOR(k, plan->num_steps) step = contract(step, cells->tables[batch], work);
+    FOR(k, plan->num_steps) contract(plan->steps + k, cells->tables[batch], work);
     add_stiffness(plan, batch, work, matrix);
   }
 }

@@ -90,10 +90,9 @@ class _Program:
         jet_of = ", ".join(str(indices.index(key) - 1 if key in indices else -1) for key in keys)
         macros = {"DIM": dim, "LINE": degree + 1, "ORDER": order, "JETS": len(indices) - 1}
         self.library = load_library(
-            c_source("assembly.c", JET_OF=f"{{{jet_of}}}", **macros), ["-O2"]
+            c_source("assembly.c", JET_OF=f"{{{jet_of}}}", **macros), ["-O2", "-fvect-cost-model=dynamic"]
         )
         self.plan = ContractionPlan(dim, degree + 1, order, energy.slots)
-        self.columns = self.plan.reserve(strain.size(dim, 3) * dim * (degree + 1) ** dim)
         self.work = aligned_zeros(self.plan.size, vector_lanes())
 
 
@@ -118,7 +117,7 @@ class _Phase:
         self._targets = np.ascontiguousarray(_in_lanes(grid.targets[chosen], -1).swapaxes(-1, -2))
         plan = program.plan
         self.plan_struct = record(
-            *(plan.num_steps, len(plan.halved), plan.entries, plan.blocks, program.columns),
+            *(len(plan.steps), len(plan.halved), plan.entries, plan.blocks),
             *(plan.steps, energy.slots, plan.halved, plan.places, self._targets),
         )
         self._by_order: dict[int, tuple[Ints, Ints, Floats]] = {}
@@ -192,12 +191,13 @@ class Assembler:
     def residual(self, e: Floats, w: Floats) -> Residual:
         """The energy, its derivatives by w and by e, and the mean of ∂Ψ/∂z."""
         dim, lanes = self.dim, vector_lanes()
-        forces, least = np.zeros(self.size), np.full(lanes, np.inf)
+        forces, least = np.zeros(self.size), aligned_zeros(lanes)
+        least += np.inf
         energy, stress = 0.0, np.zeros((len(e) // dim, dim))
         flux = np.zeros((strain.size(dim, 3) // dim, dim))
         for phase in self._phases:
             struct, terms = phase.struct(strain.order_of(dim, len(e)))
-            sums, program = np.zeros((1 + len(terms) * dim, lanes)), phase.program
+            sums, program = aligned_zeros(1 + len(terms) * dim, lanes), phase.program
             kernel = address(phase.energy.library.first)
             call(program.library.residual, struct, kernel, e, w, forces, sums, least, program.work)
             totals = sums.sum(axis=1)

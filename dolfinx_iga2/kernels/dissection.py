@@ -62,13 +62,13 @@ class FrontTree:
 
     def __init__(self, separators: list[Separator], starts: Ints, rows: Ints, dim: int) -> None:
         self.in_front = np.empty(len(rows), dtype=np.int32)
-        self.fronts = np.zeros((len(separators), 7), dtype=np.intp)
+        self.fronts = np.zeros((len(separators), 6), dtype=np.intp)
         borders: list[Ints] = []
         in_parent: list[Ints] = []
         parents = np.full(len(separators), -1)
         waiting: list[int] = []
         first = listed = 0
-        self.factor_size, self.flops, self.widest = 0, 0.0, 0
+        self.factor_size, self.flops = 0, 0.0
         for index, (nodes, num_children) in enumerate(separators):
             end = first + len(nodes)
             children = [waiting.pop() for _ in range(num_children)]
@@ -80,17 +80,9 @@ class FrontTree:
             borders.append(members[len(nodes) :])
             in_parent.append(np.zeros_like(borders[-1]))
             n, m = dim * len(nodes), dim * len(borders[-1])
-            self.fronts[index, :6] = (
-                first,
-                len(nodes),
-                m // dim,
-                listed,
-                num_children,
-                self.factor_size,
-            )
-            self.factor_size += n * (n + m)
+            self.fronts[index, :5] = first, len(nodes), m // dim, listed, num_children
+            self.factor_size += n * (n + 1) // 2 + n * m
             self.flops += 2 * n**3 / 3 + n * m * (n + m)
-            self.widest = max(self.widest, m)
             first, listed = end, listed + m // dim
             waiting.append(index)
         self.borders = np.concatenate([np.zeros(0), *borders]).astype(np.int32)
@@ -104,9 +96,9 @@ class FrontTree:
             sides[index] = 0 if parents[index] < 0 else 1 - sides[parents[index]]
         heights, peak = [0, 0], 0
         for index, side in enumerate(sides):
-            self.fronts[index, 6] = -heights[1] - sizes[index] if side else heights[0]
+            self.fronts[index, 5] = -heights[1] - sizes[index] if side else heights[0]
             heights[side] += sizes[index]
             peak = max(peak, sum(heights))
             heights[1 - side] -= sizes[parents == index].sum()
-        self.fronts[sides == 1, 6] += peak
+        self.fronts[sides == 1, 5] += peak
         return int(peak)

@@ -10,7 +10,6 @@ import scipy.linalg.cython_blas
 from dolfinx_iga2.kernels.assembly import Assembler
 from dolfinx_iga2.kernels.codegen import c_source
 from dolfinx_iga2.kernels.dissection import FrontTree
-from dolfinx_iga2.kernels.strain import turned_columns
 from dolfinx_iga2.support.arrays import Floats, Ints, aligned_zeros
 from dolfinx_iga2.support.build import call, load_library, record, vector_lanes
 
@@ -38,46 +37,51 @@ class Factor:
         self._type: Any = np.float32 if single else np.float64
         real, prefix = ("float", "s") if single else ("double", "d")
         self._library = load_library(c_source("multifrontal.c", DIM=grid.dim, real=real), ["-O3"])
-        routines = (prefix + name for name in ("gemm", "gemv", "syrk", "trmm", "trmv"))
+        self._blas = blas_routines(f"{prefix}syrk", f"{prefix}trmm")
         arrays = (tree.fronts, tree.borders, tree.in_parent, grid.starts, tree.in_front)
-        self._context = (blas_routines(*routines), record(len(tree.fronts), *arrays))
-        self._panels = np.empty(tree.factor_size, self._type)
-        self._stack = np.empty(tree.stack_size, self._type)
+        self._struct = record(len(tree.fronts), *arrays)
+        self._width = width = vector_lanes() * (2 if single else 1)
+        pivots, rows = grid.dim * tree.fronts[:, 1], grid.dim * tree.fronts[:, 1:3].sum(axis=1)
+        strips = sum(np.minimum(np.arange(width, m + width, width), n).sum() for n, m in zip(pivots, rows))
+        self._strips = self._array(int(strips) * width)
+        self._largest_panel, self._tallest = int((pivots * rows).max()), int(rows.max()) + width
         self.signs = np.ones(grid.size, self._type)
-        self._scale = np.ones((grid.size, 1))
+        self._scale = np.ones(grid.size)
+
+    def _array(self, count: int) -> np.ndarray:
+        return aligned_zeros(-(-count // 2) if self.single else count).view(self._type)[:count]
 
     def update(self, blocks: Floats) -> None:
         diagonal = np.abs(np.diagonal(blocks[self._grid.starts[:-1]], axis1=1, axis2=2))
         if not (diagonal > 0).all():
             raise SingularError
-        self._scale = 1 / np.sqrt(diagonal.reshape(-1, 1))
-        arrays = (self._scale, self._grid.rows, self._panels, self.signs, self._stack)
-        if call(self._library.factorise, *self._context, blocks, *arrays):
+        self._scale = 1 / np.sqrt(diagonal.ravel())
+        scratch = (np.empty(size, self._type) for size in (self._tree.stack_size, self._largest_panel))
+        arrays = (blocks, self._scale, self._grid.rows, self._strips, self.signs, *scratch)
+        if call(self._library.factorise, self._blas, self._struct, *arrays):
             raise SingularError
 
-    def _sweep(self, direction: Any, x: Any) -> None:
-        buffer = np.empty(self._tree.widest * x.shape[1], self._type)
-        call(direction, *self._context, self._panels, x, x.shape[1], buffer)
+    def _buffers(self, columns: int) -> list[np.ndarray]:
+        return [self._array(self._tallest * max(columns, self._width)) for _ in range(2)]
 
     def solve(self, right: Floats, absolute: bool = False, turn: Floats | None = None) -> Floats:
         """K⁻¹ times each column, for K rotated by `turn`. With `absolute`, S is taken as I."""
-        if turn is not None:
-            return turned_columns(self.solve(turned_columns(right, turn.T), absolute), turn)
-        scaled = right * self._scale
-        # Single precision has no room for the user's units.
-        sizes = np.abs(scaled).max(axis=0, initial=np.finfo(float).tiny) if self.single else 1.0
-        x = np.ascontiguousarray(scaled / sizes, dtype=self._type)
-        self._sweep(self._library.forward, x)
-        if not absolute:
-            x *= self.signs[:, None]
-        self._sweep(self._library.backward, x)
-        return x * self._scale * sizes
+        grid, columns = self._grid, right.shape[1]
+        padded = 1 if columns == 1 else -(-columns // self._width) * self._width
+        turn = np.eye(grid.dim) if turn is None else np.ascontiguousarray(turn)
+        factor = (self._struct, self._strips, None if absolute else self.signs, self._scale, turn)
+        result = np.empty(right.shape)
+        work = (self._array(grid.size * padded), *self._buffers(padded))
+        sizes = (grid.num_nodes, columns, padded)
+        call(self._library.solve, *factor, *sizes, np.ascontiguousarray(right), result, *work)
+        return result
 
     def white_noise(self) -> Floats:
         """A fixed random vector with a like share of energy in every mode."""
-        x = np.random.default_rng(0).standard_normal((self._grid.size, 1)).astype(self._type)
-        self._sweep(self._library.backward, x)
-        return x * self._scale
+        x = np.random.default_rng(0).standard_normal(self._grid.size).astype(self._type)
+        end = self._strips.ctypes.data + self._strips.nbytes
+        call(self._library.back_substitute, self._struct, end, x, *self._buffers(1))
+        return (x * self._scale)[:, None]
 
     def multiply(self, blocks: Floats, x: Floats) -> Floats:
         """The matrix with these blocks times each column, in double precision."""

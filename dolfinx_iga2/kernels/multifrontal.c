@@ -2,23 +2,22 @@
  * product with K. Macros: DIM, the block size; real, the precision of L.
  *
  * There is no pivoting: a stable cell has S = I, and an unstable one only a few minus signs.
- * Dense matrices are column-major. Right-hand sides have the index of the unknown slowest.
+ * BLAS does the factorisation, on column-major fronts. It is slow on the few columns of a solve,
+ * so the finished panels are stored in strips of WIDTH rows, which both sweeps read as a stream.
  */
 #include <stdlib.h>
 
+#define WIDTH ((int)(8 * LANES / sizeof(real)))
+typedef real strip __attribute__((vector_size(8 * LANES), aligned(sizeof(real))));
+
 typedef struct {
-  void (*gemm)(char *, char *, int *, int *, int *, real *, const real *, int *, const real *,
-               int *, real *, real *, int *);
-  void (*gemv)(char *, int *, int *, real *, const real *, int *, const real *, int *, real *,
-               real *, int *);
   void (*syrk)(char *, char *, int *, int *, real *, const real *, int *, real *, real *, int *);
   void (*trmm)(char *, char *, char *, char *, int *, int *, real *, const real *, int *, real *,
                int *);
-  void (*trmv)(char *, char *, char *, int *, const real *, int *, real *, int *);
 } Blas;
 
-/* Counted in nodes, but for the offsets of its panel in L and of its update on the stack. */
-typedef struct { intptr_t first, pivots, border, listed, children, panel, update; } Front;
+/* Counted in nodes, but for the offset of its update on the stack. */
+typedef struct { intptr_t first, pivots, border, listed, children, update; } Front;
 
 typedef struct {
   intptr_t num_fronts;
@@ -94,15 +93,29 @@ static void extend_add(const Tree *tree, const Front *child, const real *update,
   }
 }
 
+/* A panel's strip that starts at `row` has this many columns: the rest is zero. */
+INLINE int strip_length(int row, int n) { return row + WIDTH < n ? row + WIDTH : n; }
+
+static strip *store_panel(const real *panel, int n, int lead, strip *out) {
+  for (int row = 0; row < lead; row += WIDTH) FOR(j, strip_length(row, n)) {
+    const real *column = panel + (intptr_t)j * lead + row;
+    if (row >= j && row + WIDTH <= lead) *out = *(const strip *)column;
+    else FOR(r, WIDTH) (*out)[r] = row + r >= j && row + r < lead ? column[r] : 0;
+    out++;
+  }
+  return out;
+}
+
 /* Factorises D K D, where D = diag(scale) keeps single precision in range. */
 int factorise(const Blas *blas, const Tree *tree, const double (*blocks)[DIM][DIM],
-              const double *scale, const int32_t *rows, real *factor, real *signs, real *stack) {
+              const double *scale, const int32_t *rows, strip *factor, real *signs, real *stack,
+              real *panel) {
   const Front **waiting = malloc((tree->num_fronts + 1) * sizeof *waiting);
   int depth = 0, failed = 0;
   for (intptr_t f = 0; f < tree->num_fronts && !failed; f++) {
     const Front *front = tree->fronts + f;
     const int n = front->pivots * DIM, m = front->border * DIM, lead = n + m;
-    real *panel = factor + front->panel, *update = stack + front->update;
+    real *update = stack + front->update;
     memset(panel, 0, sizeof(real) * lead * n);
     FOR(j, front->pivots) {
       const intptr_t node = front->first + j;
@@ -118,54 +131,144 @@ int factorise(const Blas *blas, const Tree *tree, const double (*blocks)[DIM][DI
     eliminate(blas, n, m, panel, panel + n, lead, signs + front->first * DIM, 0, update, m);
     FOR(c, front->children)
       extend_add(tree, children[c], stack + children[c]->update, front->pivots, INT32_MAX, update, m);
+    factor = store_panel(panel, n, lead, factor);
     waiting[depth++] = front;
   }
   free(waiting);
   return failed;
 }
 
-/* x <- L^-1 x */
-void forward(const Blas *blas, const Tree *tree, const real *factor, real *x, intptr_t columns,
-             real *buffer) {
-  const int c = columns, width = c * DIM;
-  for (intptr_t f = 0; f < tree->num_fronts; f++) {
-    const Front *front = tree->fronts + f;
-    const int n = front->pivots * DIM, m = front->border * DIM, lead = n + m;
-    const real *panel = factor + front->panel;
-    real *own = x + front->first * width;
-    if (c == 1) blas->trmv("L", "N", "N", I(n), panel, I(lead), own, I(1));
-    else blas->trmm("R", "L", "T", "N", I(c), I(n), R(1), panel, I(lead), own, I(c));
-    if (!m) continue;
-    if (c == 1) blas->gemv("N", I(m), I(n), R(1), panel + n, I(lead), own, I(1), R(0), buffer, I(1));
-    else blas->gemm("N", "T", I(c), I(m), I(n), R(1), own, I(c), panel + n, I(lead), R(0), buffer, I(c));
-    FOR(i, front->border) {
-      real *restrict row = x + (intptr_t)tree->borders[front->listed + i] * width;
-      FOR(k, width) row[k] -= buffer[i * width + k];
+/* out[r] = sum over j of rows[j][r] in[j], where each entry holds `c` columns. */
+INLINE void strip_times(const strip *rows, int length, const real *in, real *out, int c) {
+  strip sums[WIDTH] = {0};
+  if (c == 1) {
+    int j = 0;
+    for (; j + 2 <= length; j += 2) UNROLLED(k, 2) sums[k] += rows[j + k] * in[j + k];
+    if (j < length) sums[0] += rows[j] * in[j];
+    *(strip *)out = sums[0] + sums[1];
+    return;
+  }
+  for (int column = 0; column < c; column += WIDTH) {
+    UNROLLED(r, WIDTH) sums[r] = (strip){0};
+    FOR(j, length) {
+      const strip x = *(const strip *)(in + j * c + column);
+      __builtin_prefetch(rows + j + 64);
+      UNROLLED(r, WIDTH) sums[r] += ((const real *)(rows + j))[r] * x;
+    }
+    UNROLLED(r, WIDTH) *(strip *)(out + r * c + column) = sums[r];
+  }
+}
+
+/* out[j] += sum over r of rows[j][r] in[r]. For one column the lanes are left to be summed. */
+INLINE void strip_transposed(const strip *rows, int length, const real *in, strip *out, int c) {
+  if (c == 1) {
+    const strip x = *(const strip *)in;
+    FOR(j, length) out[j] += rows[j] * x;
+    return;
+  }
+  for (int column = 0; column < c; column += WIDTH) {
+    strip x[WIDTH];
+    UNROLLED(r, WIDTH) x[r] = *(const strip *)(in + r * c + column);
+    FOR(j, length) {
+      strip sums[2] = {out[(j * c + column) / WIDTH]};
+      __builtin_prefetch(rows + j + 64);
+      UNROLLED(r, WIDTH) sums[r % 2] += ((const real *)(rows + j))[r] * x[r];
+      out[(j * c + column) / WIDTH] = sums[0] + sums[1];
     }
   }
 }
 
-/* x <- L^-T x */
-void backward(const Blas *blas, const Tree *tree, const real *factor, real *x, intptr_t columns,
-              real *buffer) {
-  const int c = columns, width = c * DIM;
-  for (intptr_t f = tree->num_fronts - 1; f >= 0; f--) {
+/* x <- L^-1 x. Returns the end of the factor. */
+static const strip *forward(const Tree *tree, const strip *rows, real *x, int c, real *buffer) {
+  const int width = c * DIM;
+  for (intptr_t f = 0; f < tree->num_fronts; f++) {
     const Front *front = tree->fronts + f;
-    const int n = front->pivots * DIM, m = front->border * DIM, lead = n + m;
-    const real *panel = factor + front->panel;
+    const int n = front->pivots * DIM, lead = n + front->border * DIM;
     real *own = x + front->first * width;
-    FOR(i, front->border) {
-      const real *restrict row = x + (intptr_t)tree->borders[front->listed + i] * width;
-      FOR(k, width) buffer[i * width + k] = row[k];
+    for (int row = 0; row < lead; row += WIDTH) {
+      strip_times(rows, strip_length(row, n), own, buffer + row * c, c);
+      if (row < n && row + WIDTH >= n) {
+        /* The pivots are solved. The border's rows need that result, those in this strip too. */
+        memcpy(own, buffer, sizeof(real) * n * c);
+        if (row + WIDTH > n) strip_times(rows, n, own, buffer + row * c, c);
+      }
+      rows += strip_length(row, n);
     }
-    if (c == 1) {
-      if (m) blas->gemv("T", I(m), I(n), R(-1), panel + n, I(lead), buffer, I(1), R(1), own, I(1));
-      blas->trmv("L", "T", "N", I(n), panel, I(lead), own, I(1));
-    } else {
-      if (m) blas->gemm("N", "N", I(c), I(n), I(m), R(-1), buffer, I(c), panel + n, I(lead), R(1), own, I(c));
-      blas->trmm("R", "L", "N", "N", I(c), I(n), R(1), panel, I(lead), own, I(c));
+    FOR(i, front->border) {
+      real *restrict target = x + (intptr_t)tree->borders[front->listed + i] * width;
+      FOR(k, width) target[k] -= buffer[n * c + i * width + k];
     }
   }
+  return rows;
+}
+
+/* x <- L^-T x, from the end of the factor. */
+static void backward(const Tree *tree, const strip *rows, real *x, int c, real *buffer, strip *sums) {
+  const int width = c * DIM;
+  for (intptr_t f = tree->num_fronts - 1; f >= 0; f--) {
+    const Front *front = tree->fronts + f;
+    const int n = front->pivots * DIM, lead = n + front->border * DIM, count = c == 1 ? n : n * c / WIDTH;
+    real *own = x + front->first * width;
+    for (int row = 0; row < lead; row += WIDTH) rows -= strip_length(row, n);
+    memset(buffer, 0, sizeof(real) * (lead + WIDTH) * c);
+    FOR(i, front->border) {
+      const real *restrict source = x + (intptr_t)tree->borders[front->listed + i] * width;
+      FOR(k, width) buffer[n * c + i * width + k] = -source[k];
+    }
+    /* First the border's rows, then the pivots'; the other's entries in the buffer are zero. */
+    FOR(pass, 2) {
+      const strip *next = rows;
+      memset(sums, 0, sizeof(strip) * count);
+      for (int row = 0; row < (pass ? n : lead); next += strip_length(row, n), row += WIDTH)
+        if (pass || row + WIDTH > n) strip_transposed(next, strip_length(row, n), buffer + row * c, sums, c);
+      if (c == 1) FOR(j, n) {
+        real total = 0;
+        FOR(r, WIDTH) total += sums[j][r];
+        ((real *)sums)[j] = total;
+      }
+      if (pass) break;
+      FOR(k, n * c) buffer[k] = own[k] + ((real *)sums)[k];
+      memset(buffer + n * c, 0, sizeof(real) * WIDTH * c);
+    }
+    memcpy(own, sums, sizeof(real) * n * c);
+  }
+}
+
+/* out = T D (L S L^T)^-1 D T^T in, where T rotates each node. x has `c` >= columns columns. Without
+ * `signs`, S is taken as I. */
+void solve(const Tree *tree, const strip *factor, const real *signs, const double *scale,
+           const double (*turn)[DIM], intptr_t num_nodes, intptr_t columns, intptr_t c,
+           const double *restrict in, double *restrict out, real *restrict x, real *buffer, strip *sums) {
+  /* Single precision has no room for the user's units, so each column is scaled to 1. */
+  double sizes[columns], inverse[columns];
+  FOR(k, columns) sizes[k] = 1e-300;
+  for (intptr_t row = 0; row < num_nodes * DIM; row++) FOR(k, columns) {
+    const double size = fabs(in[row * columns + k]) * scale[row];
+    sizes[k] = size > sizes[k] ? size : sizes[k];
+  }
+  FOR(k, columns) inverse[k] = 1 / sizes[k];
+  for (intptr_t node = 0; node < num_nodes * DIM; node += DIM) FOR(i, DIM) {
+    FOR(k, columns) {
+      double value = 0;
+      UNROLLED(j, DIM) value += turn[j][i] * in[(node + j) * columns + k];
+      x[(node + i) * c + k] = value * scale[node + i] * inverse[k];
+    }
+    for (int k = columns; k < c; k++) x[(node + i) * c + k] = 0;
+  }
+  const strip *end = forward(tree, factor, x, c, buffer);
+  if (signs) for (intptr_t row = 0; row < num_nodes * DIM; row++)
+    if (signs[row] < 0) FOR(k, c) x[row * c + k] = -x[row * c + k];
+  backward(tree, end, x, c, buffer, sums);
+  for (intptr_t node = 0; node < num_nodes * DIM; node += DIM) FOR(i, DIM) FOR(k, columns) {
+    double value = 0;
+    UNROLLED(j, DIM) value += turn[i][j] * scale[node + j] * x[(node + j) * c + k];
+    out[(node + i) * columns + k] = value * sizes[k];
+  }
+}
+
+/* x <- L^-T x for one column. */
+void back_substitute(const Tree *tree, const strip *end, real *x, real *buffer, strip *sums) {
+  backward(tree, end, x, 1, buffer, sums);
 }
 
 /* y += K x, for `chunks` vectors of columns. */

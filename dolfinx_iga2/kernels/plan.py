@@ -10,6 +10,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from dolfinx_iga2.kernels import strain
 from dolfinx_iga2.splines.jets import multi_indices
 from dolfinx_iga2.support.arrays import Ints, lattice
 
@@ -17,21 +18,19 @@ type _Term = tuple[tuple[int, ...], tuple[int, ...], int]
 
 
 class ContractionPlan:
-    """Steps for `contract` in assembly.c, and the layout of its workspace, counted in vectors.
-
-    A step is: direction, spectators, output, number of test derivatives; then for each of these
-    the derivative, the number of inputs, and for each input its trial derivative and offset.
-    """
+    """The rows of assembly.c's `Step`, and the layout of its workspace, counted in vectors."""
 
     def __init__(self, dim: int, line: int, order: int, slots: Ints) -> None:
-        self._dim, self._line = dim, line
-        self._steps: list[int] = []
+        self._dim, self._line, self._order = dim, line, order
+        self._steps: list[list[int]] = []
         self._buffers: dict[tuple[int, int], int] = {}
-        self.num_steps = self.size = 0
+        self.size = 0
         points, indices = line**dim, multi_indices(dim, order)[1:]
-        self.reserve((2 * len(slots) + 1) * points)
-        self.entries = self.reserve((int(slots.max()) + 1) * points)
-        self.blocks = self.reserve(dim * (dim + 1) // 2 * points**2)
+        self._reserve((2 * len(slots) + 1) * points)
+        self._reserve(points)  # Stays zero: the entry in slot -1.
+        self.entries = self._reserve((int(slots.max()) + 1) * points)
+        # The couplings with the macro strain use this room before the blocks do.
+        self.blocks = self._reserve(max(dim * (dim + 1) // 2 * points, strain.size(dim, 3) * dim) * points)
         halved = []
         for block, (i, k) in enumerate(itertools.combinations_with_replacement(range(dim), 2)):
             terms = []
@@ -41,7 +40,7 @@ class ContractionPlan:
                     continue
                 source = self.entries + slot * points
                 if i == k and a == b:
-                    halved.append((source, self.reserve(points)))
+                    halved.append((source, self._reserve(points)))
                     source = halved[-1][1]
                 terms.append((test, trial, source))
             self._contract(terms, dim - 1, self.blocks + block * points**2)
@@ -53,26 +52,25 @@ class ContractionPlan:
         a, b = (spread[index] for index in np.tril_indices(points))
         self.places = np.column_stack([a * line + b, b * line + a]).astype(np.int32)
 
-    def reserve(self, count: int) -> int:
+    def _reserve(self, count: int) -> int:
         self.size += count
         return self.size - count
 
     def _contract(self, terms: list[_Term], direction: int, output: int) -> None:
         """Depth first, so that only a few intermediate results are in the cache at once."""
-        groups: dict[tuple[int, int], list[_Term]] = defaultdict(list)
+        groups: dict[int, dict[int, list[_Term]]] = defaultdict(lambda: defaultdict(list))
         for term in terms:
-            groups[term[0][direction], term[1][direction]].append(term)
+            groups[term[0][direction]][term[1][direction]].append(term)
         spectators = self._line ** (self._dim - 1 + direction)
-        inputs: dict[int, list[int]] = defaultdict(list)
-        for number, ((test, trial), members) in enumerate(groups.items()):
-            source = members[0][2]
-            if direction > 0:
-                if (direction, number) not in self._buffers:
-                    self._buffers[direction, number] = self.reserve(spectators * self._line)
-                source = self._buffers[direction, number]
-                self._contract(members, direction - 1, source)
-            inputs[test] += [trial, source]
-        self._steps += [direction, spectators, output, len(inputs)]
-        for test, listed in inputs.items():
-            self._steps += [test, len(listed) // 2, *listed]
-        self.num_steps += 1
+        for done, (test, by_trial) in enumerate(groups.items() or [(0, {})]):
+            inputs = []
+            for number, (trial, members) in enumerate(by_trial.items()):
+                source = members[0][2]
+                if direction > 0:
+                    if (direction, number) not in self._buffers:
+                        self._buffers[direction, number] = self._reserve(spectators * self._line)
+                    source = self._buffers[direction, number]
+                    self._contract(members, direction - 1, source)
+                inputs += [trial, source]
+            inputs += [0] * (2 * (self._order + 1) - len(inputs))
+            self._steps.append([direction, spectators, output, done > 0, test, len(by_trial), *inputs])
