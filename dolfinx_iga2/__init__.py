@@ -26,3 +26,4 @@ from dolfinx_iga2.macro.materials import Hyperelastic
 from dolfinx_iga2.macro.problem import History, MacroProblem
 from dolfinx_iga2.macro.stress import HomogenizedStress
 from dolfinx_iga2.rve.fields import MicroFields
+from dolfinx_iga2.rve.reduced.model import ReducedRVE

@@ -15,6 +15,7 @@ class PointMaterial:
     Attributes:
         least_order: The strains that it needs, whatever stresses the residual uses.
         has_history: Whether its answer depends on what was committed, beyond a tolerance.
+        noise: The strain that its round-off amounts to.
         solves: How many points it has solved an RVE for.
     """
 
@@ -22,6 +23,7 @@ class PointMaterial:
     needs_positive_volume = True
     has_history = False
     solves = 0
+    noise = 4 * float(np.finfo(float).eps)
 
     def evaluate(self, strains: Floats, tangent: bool, report: Callable[[float], None]) -> Packed:
         """The response to each packed strain. `report` is told the share that is done.

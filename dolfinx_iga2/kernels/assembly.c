@@ -97,16 +97,6 @@ static void micro_strain(const Cells *cells, intptr_t batch, const double *e, co
   }
 }
 
-INLINE vec determinant(vec (*z)[POINTS], int q) {
-#define Z(k) z[k][q]
-#if DIM == 2
-  return Z(0) * Z(3) - Z(1) * Z(2);
-#else
-  return Z(0) * (Z(4) * Z(8) - Z(5) * Z(7)) - Z(1) * (Z(3) * Z(8) - Z(5) * Z(6)) +
-         Z(2) * (Z(3) * Z(7) - Z(4) * Z(6));
-#endif
-}
-
 /* out[i * stride] += sum over the points of monomial * flux[i], for each component. */
 INLINE void add_moments(const vec *monomial, const vec *const *flux, vec *out, int stride) {
   vec sums[DIM][LINE] = {0};
@@ -129,7 +119,7 @@ void residual(const Cells *cells, kernel *first, const double *e, const double *
     micro_strain(cells, batch, e, w, z);
     vec energy = {0};
     FOR(q, POINTS) {
-      const vec J = determinant(z, q);
+      const vec J = determinant(&z[0][q], POINTS);
       *least = blend(J < *least, J, *least);
       first(&z[0][q], cells->weights[batch][q], cells->parameters, &out[0][q], POINTS);
       energy += out[0][q];

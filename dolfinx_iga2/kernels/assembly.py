@@ -50,6 +50,16 @@ def monomials(points: Floats, degree: int) -> Floats:
     return np.stack(terms, axis=-1)
 
 
+def spread(points: Floats, micro_order: int, macro_order: int) -> Floats:
+    """M(X) at points (n, dim), as [point, micro jet, macro jet]."""
+    dim = points.shape[-1]
+    sizes = [strain.size(dim, order) // dim for order in (micro_order, macro_order)]
+    micro, macro, power = taylor_terms(dim, micro_order, macro_order).T
+    matrix = np.zeros((len(points), *sizes))
+    matrix[:, micro, macro] = monomials(points, macro_order - 1)[:, power]
+    return matrix
+
+
 def gauss_coordinates(basis: TensorBasis, cells: Ints) -> Floats:
     """The cells' Gauss points as [cell, point, direction]. The basis' parameters are X itself."""
     local, _ = gauss_rule(basis.degrees[0] + 1, basis.dim)
@@ -90,7 +100,8 @@ class _Program:
         jet_of = ", ".join(str(indices.index(key) - 1 if key in indices else -1) for key in keys)
         macros = {"DIM": dim, "LINE": degree + 1, "ORDER": order, "JETS": len(indices) - 1}
         self.library = load_library(
-            c_source("assembly.c", JET_OF=f"{{{jet_of}}}", **macros), ["-O2", "-fvect-cost-model=dynamic"]
+            c_source("assembly.c", JET_OF=f"{{{jet_of}}}", **macros),
+            ["-O2", "-fvect-cost-model=dynamic"],
         )
         self.plan = ContractionPlan(dim, degree + 1, order, energy.slots)
         self.work = aligned_zeros(self.plan.size, vector_lanes())

@@ -42,7 +42,9 @@ class Factor:
         self._struct = record(len(tree.fronts), *arrays)
         self._width = width = vector_lanes() * (2 if single else 1)
         pivots, rows = grid.dim * tree.fronts[:, 1], grid.dim * tree.fronts[:, 1:3].sum(axis=1)
-        strips = sum(np.minimum(np.arange(width, m + width, width), n).sum() for n, m in zip(pivots, rows))
+        strips = sum(
+            np.minimum(np.arange(width, m + width, width), n).sum() for n, m in zip(pivots, rows)
+        )
         self._strips = self._array(int(strips) * width)
         self._largest_panel, self._tallest = int((pivots * rows).max()), int(rows.max()) + width
         self.signs = np.ones(grid.size, self._type)
@@ -56,7 +58,9 @@ class Factor:
         if not (diagonal > 0).all():
             raise SingularError
         self._scale = 1 / np.sqrt(diagonal.ravel())
-        scratch = (np.empty(size, self._type) for size in (self._tree.stack_size, self._largest_panel))
+        scratch = (
+            np.empty(size, self._type) for size in (self._tree.stack_size, self._largest_panel)
+        )
         arrays = (blocks, self._scale, self._grid.rows, self._strips, self.signs, *scratch)
         if call(self._library.factorise, self._blas, self._struct, *arrays):
             raise SingularError

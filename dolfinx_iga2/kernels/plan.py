@@ -30,7 +30,9 @@ class ContractionPlan:
         self._reserve(points)  # Stays zero: the entry in slot -1.
         self.entries = self._reserve((int(slots.max()) + 1) * points)
         # The couplings with the macro strain use this room before the blocks do.
-        self.blocks = self._reserve(max(dim * (dim + 1) // 2 * points, strain.size(dim, 3) * dim) * points)
+        self.blocks = self._reserve(
+            max(dim * (dim + 1) // 2 * points, strain.size(dim, 3) * dim) * points
+        )
         halved = []
         for block, (i, k) in enumerate(itertools.combinations_with_replacement(range(dim), 2)):
             terms = []
@@ -73,4 +75,6 @@ class ContractionPlan:
                     self._contract(members, direction - 1, source)
                 inputs += [trial, source]
             inputs += [0] * (2 * (self._order + 1) - len(inputs))
-            self._steps.append([direction, spectators, output, done > 0, test, len(by_trial), *inputs])
+            self._steps.append(
+                [direction, spectators, output, done > 0, test, len(by_trial), *inputs]
+            )

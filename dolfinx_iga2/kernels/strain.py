@@ -6,6 +6,7 @@ entries. A lower order is a leading part of a higher one.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,16 @@ class Packed(NamedTuple):
     energy: Any
     stress: Floats
     tangent: Floats | None
+
+    def map(self, function: Callable[..., Any], *others: "Packed") -> "Packed":
+        """A function applied to each part, and to the like parts of others."""
+        parts = zip(self, *others)
+        return Packed._make(
+            None if any(p is None for p in like) else function(*like) for like in parts
+        )
+
+    def rows(self, index: Any) -> "Packed":
+        return self.map(lambda part: part[index])
 
 
 def stacked(results: list[Packed], strains: Floats, tangent: bool) -> Packed:

@@ -12,3 +12,13 @@ typedef int64_t mask __attribute__((vector_size(8 * LANES)));
 
 INLINE vec splat(double x) { return x - (vec){0}; }
 INLINE vec blend(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (mask)b)); }
+
+#ifdef DIM
+/* det F of a packed strain with one entry every `stride` vectors. */
+INLINE vec determinant(const vec *z, int stride) {
+#define Z(k) z[k * stride]
+  if (DIM == 2) return Z(0) * Z(3) - Z(1) * Z(2);
+  return Z(0) * (Z(4) * Z(8) - Z(5) * Z(7)) - Z(1) * (Z(3) * Z(8) - Z(5) * Z(6)) +
+         Z(2) * (Z(3) * Z(7) - Z(4) * Z(6));
+}
+#endif

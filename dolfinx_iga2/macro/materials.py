@@ -43,7 +43,7 @@ class Hyperelastic:
         energy = self._energy(np.atleast_1d(finite_array(F, "F")).shape[-1])
         strains = pack_strain(energy.dim, 3 if energy.order == 3 else None, F, G, H)
         packed = EnergyPoints(energy).evaluate(np.atleast_2d(strains), True, lambda _: None)
-        return unpack(Packed(*(p[0] for p in packed)) if strains.ndim == 1 else packed, energy.dim)  # type: ignore[index]
+        return unpack(packed.rows(0) if strains.ndim == 1 else packed, energy.dim)
 
 
 class EnergyPoints(PointMaterial):

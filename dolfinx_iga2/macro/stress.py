@@ -151,7 +151,7 @@ class HomogenizedStress:
                 raise ConvergenceError(f"det F is {volumes.min():.3g}", int(volumes.argmin()))
         with one_blas_thread(), shared_errors(self._comm), self._naming_the_point(strains):
             response = material.evaluate(strains, tangent, self._report)
-        return Packed(*(p if p is None else self._sharing.to_owners(p) for p in response))  # type: ignore[arg-type]
+        return response.map(self._sharing.to_owners)
 
     @contextlib.contextmanager
     def _naming_the_point(self, strains: Floats) -> Iterator[None]:

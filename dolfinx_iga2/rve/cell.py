@@ -18,6 +18,7 @@ from dolfinx_iga2.rve.fields import MicroFields
 from dolfinx_iga2.rve.memory import require_room
 from dolfinx_iga2.rve.phases import PhaseMap
 from dolfinx_iga2.rve.points import WarmStarts
+from dolfinx_iga2.rve.reduced.model import ReducedRVE
 from dolfinx_iga2.rve.solver import CellSolver, State
 from dolfinx_iga2.splines.basis import Basis
 from dolfinx_iga2.splines.tensor import TensorBasis
@@ -93,7 +94,7 @@ class RVE:
             )
         labels, energies = list(self._energies), list(self._energies.values())
         index = np.array([labels.index(k) if k in labels else -1 for k in self._phases.labels])
-        index = index[self._phases.index]
+        self._point_phases = index = index[self._phases.index]
         moduli = np.array([np.abs(energy.rest_moduli[: self.dim**2]).max() for energy in energies])
         solid = self._phases.solid
         constraints = Constraints(self._basis, boundary, order, solid, moduli[index].mean(axis=1))
@@ -165,6 +166,13 @@ class RVE:
         C = (C + C.transpose(0, 1, 3, 2)) / 2
         i, j = _VOIGT[self.dim]
         return C[i, j][:, i, j]
+
+    def reduced(self, tolerance: float = 1e-4) -> ReducedRVE:
+        """A reduced model with the same calls, which trains and checks itself as it is used.
+
+        Its P and Q stay within `tolerance`, relative to their largest entries in a call.
+        """
+        return ReducedRVE(self, tolerance)
 
     def micro(self) -> MicroFields:
         """The inside of the cell at the last strain that `homogenize` converged for."""

@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from dolfinx_iga2.fem.mesh import CELL_NAMES
 from dolfinx_iga2.kernels import strain
-from dolfinx_iga2.kernels.assembly import gauss_weights, monomials, taylor_terms
+from dolfinx_iga2.kernels.assembly import gauss_weights, monomials, spread
 from dolfinx_iga2.kernels.energy import Energy
 from dolfinx_iga2.response import unpack_stress
 from dolfinx_iga2.rve.phases import PhaseMap
@@ -42,16 +42,6 @@ def micro_jets(
         table = basis.tabulate(cells[part], local[part] if local.ndim == 3 else local, order)
         jets[part] = np.moveaxis(table @ flat[basis.cell_dofs(cells[part])], 0, 2) * scale[:, None]
     return jets.reshape(*jets.shape[:3], *values.shape[1:])
-
-
-def spread(points: Floats, micro_order: int, macro_order: int) -> Floats:
-    """M(X) at points (n, dim), as [point, micro jet, macro jet]."""
-    dim = points.shape[-1]
-    sizes = [strain.size(dim, order) // dim for order in (micro_order, macro_order)]
-    micro, macro, power = taylor_terms(dim, micro_order, macro_order).T
-    matrix = np.zeros((len(points), *sizes))
-    matrix[:, micro, macro] = monomials(points, macro_order - 1)[:, power]
-    return matrix
 
 
 class MicroFields:

@@ -68,8 +68,7 @@ class WarmStarts(PointMaterial):
                 self._trial.pop(point, None)
             report((number + 1) / len(first))
         self._trial = {point: states[group[point]] for point in range(0, len(group), self._stride)}
-        distinct = strain.stacked(results, strains[first], tangent)
-        return Packed(*(None if part is None else part[group] for part in distinct))  # type: ignore[arg-type]
+        return strain.stacked(results, strains[first], tangent).rows(group)
 
     def commit(self) -> None:
         self._committed = dict(self._trial)

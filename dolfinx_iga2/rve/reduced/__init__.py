@@ -1,0 +1,1 @@
+"""A reduced cell that trains and checks itself."""
