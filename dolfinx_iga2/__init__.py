@@ -4,7 +4,7 @@ from dolfinx_iga2.support.environment import require_dolfinx
 
 require_dolfinx()
 
-from dolfinx_iga2 import materials
+from dolfinx_iga2 import materials, microstructures
 from dolfinx_iga2.fem.boundary import boundary_dofs, ds, locate_dofs
 from dolfinx_iga2.fem.dirichlet import dirichletbc
 from dolfinx_iga2.fem.forms import form
@@ -13,17 +13,51 @@ from dolfinx_iga2.fem.mesh import create_mesh
 from dolfinx_iga2.fem.problems import LinearProblem, NonlinearProblem
 from dolfinx_iga2.fem.projection import project, to_lagrange
 from dolfinx_iga2.fem.space import functionspace
-from dolfinx_iga2.splines.convert import as_patch
-from dolfinx_iga2.splines.patch import Patch, box, multilinear
-from dolfinx_iga2 import microstructures
-from dolfinx_iga2.response import Response
-from dolfinx_iga2.rve.cell import RVE
-from dolfinx_iga2.support.errors import ConvergenceError, InstabilityWarning
 from dolfinx_iga2.io.checkpoint import Checkpoint
 from dolfinx_iga2.io.paraview import Writer
 from dolfinx_iga2.io.pictures import plot
 from dolfinx_iga2.macro.materials import Hyperelastic
 from dolfinx_iga2.macro.problem import History, MacroProblem
 from dolfinx_iga2.macro.stress import HomogenizedStress
+from dolfinx_iga2.response import Response
+from dolfinx_iga2.rve.cell import RVE
 from dolfinx_iga2.rve.fields import MicroFields
 from dolfinx_iga2.rve.reduced.model import ReducedRVE
+from dolfinx_iga2.splines.convert import as_patch
+from dolfinx_iga2.splines.patch import Patch, box, multilinear
+from dolfinx_iga2.support.errors import ConvergenceError, InstabilityWarning
+
+__all__ = [
+    "RVE",
+    "Checkpoint",
+    "ConvergenceError",
+    "Function",
+    "History",
+    "HomogenizedStress",
+    "Hyperelastic",
+    "InstabilityWarning",
+    "LinearProblem",
+    "MacroProblem",
+    "MicroFields",
+    "NonlinearProblem",
+    "Patch",
+    "ReducedRVE",
+    "Response",
+    "Writer",
+    "as_patch",
+    "boundary_dofs",
+    "box",
+    "create_mesh",
+    "dirichletbc",
+    "ds",
+    "evaluate",
+    "form",
+    "functionspace",
+    "locate_dofs",
+    "materials",
+    "microstructures",
+    "multilinear",
+    "plot",
+    "project",
+    "to_lagrange",
+]

@@ -25,7 +25,7 @@ _FUNCTIONS = {
     "Ln": "log",
     "Abs": "fabs",
     "Atan2": "atan2",
-    **{name.title(): name for name in "sin cos tan sinh cosh tanh asin acos atan erf".split()},
+    **{name.title(): name for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "erf"]},
 }
 
 

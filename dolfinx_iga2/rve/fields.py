@@ -52,6 +52,7 @@ class MicroFields:
         mean_F, mean_G: The micro gradients, averaged over the whole cell.
         Q_moment, Q_mean: The two parts of Q: the moment of the micro stress, sym ⟨P ⊗ X⟩, and the
             mean micro hyperstress ⟨Q⟩.
+        P_moment: ⟨P ⊗ X⟩ itself. Only its symmetric part does work.
         min_det_F: The smallest det F at a Gauss point of the solid.
     """
 
@@ -79,13 +80,15 @@ class MicroFields:
         X = self._coordinates(grid.cells, self._gauss).reshape(-1, dim)
         z = spread(X, order, strain.order_of(dim, len(e))) @ e.reshape(-1, dim)
         z = z.reshape(len(X), -1) + jets.reshape(len(X), -1)
-        mean = (z.T.copy() * gauss_weights(grid.basis, grid.cells).ravel()).sum(axis=1)
+        weights = gauss_weights(grid.basis, grid.cells).ravel()
+        mean = (z.T.copy() * weights).sum(axis=1)
         self.mean_F, self.mean_G = (mean[strain.places(dim, rank)] for rank in (1, 2))
 
         stress, labels = np.zeros_like(z), np.array(phases.labels)[phases.index].ravel()
         for label, energy in energies.items():
             stress[labels == label, : energy.size] = energy.first(z[labels == label])[1]
         P, Q = (unpack_stress(stress, dim, rank) for rank in (1, 2))
+        self.P_moment = np.tensordot(P, weights[:, None] * X, (0, 0))
         F = strain.deformation_gradient(z, dim)
         F[~np.isin(labels, list(energies))] = np.eye(dim)
         self._at_gauss = {

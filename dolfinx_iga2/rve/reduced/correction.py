@@ -7,6 +7,7 @@ separate, and what depends on it beyond second order is treated as noise.
 """
 
 import functools
+import itertools
 
 import numpy as np
 import scipy.linalg
@@ -17,7 +18,8 @@ from dolfinx_iga2.splines.jets import multi_indices, tensor_slots
 from dolfinx_iga2.support.arrays import Bools, Floats, Ints, chunks
 
 _JITTER = 1e-12
-_WIDTHS = 2.0 ** (np.arange(-16, 1) / 2)
+_WIDTHS = (0.004, 0.008, 0.016, 0.03, 0.06, 0.12, 0.18, 0.25, 0.35, 0.5, 0.7, 1.0)
+_REACHES = (1.0, 0.25, 0.06)
 
 
 @functools.cache
@@ -67,51 +69,62 @@ class Correction:
     def __init__(self, x: Floats, defects: Packed, stretches: int, odd: Bools) -> None:
         assert defects.tangent is not None
         self._s, self._x = stretches, x
-        s, H = slice(stretches), defects.tangent
-        higher = slice(stretches, None)
-        self.width = self._likeliest_width(H)
-        self._centres, width = x[:, s] / self.width, self.width
-        p2 = H[:, higher, higher] * (odd[:, None] == odd)
-        self._weights = [np.zeros(0), np.zeros(0), self._fit(p2.reshape(1, len(x), -1), 2)]
-        # Each lower order interpolates what the higher ones leave.
-        left = self._left_of(defects, 2)
-        assert left.tangent is not None
-        p1 = _as_jets(left.stress[:, higher], left.tangent[:, s, higher] * width) * ~odd
-        self._weights[1] = self._fit(p1, 1)
-        left = self._left_of(defects, 1)
-        assert left.tangent is not None
-        p0 = _as_jets(left.energy, left.stress[:, s] * width, left.tangent[:, s, s] * width**2)
-        self._weights[0] = self._fit(p0[..., None], 0)
-        # Exact at rest, so that the smallest strains keep their relative accuracy.
-        rest = self._left_of(defects, 0)
-        assert rest.tangent is not None
+        # The lowest power of g that is left out.
+        self._beyond = 4 if odd.all() else 3
+        s, g = slice(stretches), slice(stretches, None)
         even = np.r_[np.zeros(stretches, dtype=bool), odd]
-        self._rest = (
-            rest.energy[0],
-            rest.stress[0] * ~even,
-            rest.tangent[0] * (even[:, None] == even),
+        self._symmetry = Packed(1.0, ~even + 0.0, (even[:, None] == even) + 0.0)
+        self._weights = [np.zeros(0)] * 3
+        self._rest = defects.rows(0).map(np.multiply, self._symmetry)
+        self.width, self._reach = self._likeliest_scales(defects.tangent)
+        self._centres, width = x[:, s] / self.width, self.width
+        # Each order of g interpolates what the higher ones leave.
+        _, _, hessian = self._left_of(defects)
+        self._weights[2] = self._fit(hessian[None, :, g, g].reshape(1, len(x), -1), 2)
+        _, gradient, hessian = self._left_of(defects)
+        self._weights[1] = self._fit(
+            _as_jets(gradient[:, g] * ~odd, hessian[:, s, g] * ~odd * width), 1
         )
+        value, gradient, hessian = self._left_of(defects)
+        jets = _as_jets(value, gradient[:, s] * width, hessian[:, s, s] * width**2)
+        self._weights[0] = self._fit(jets[..., None], 0)
+        # Exact at rest, so that the smallest strains keep their relative accuracy.
+        missed = defects.rows(0).map(np.subtract, self(x[:1], True).rows(0))
+        self._rest = self._rest.map(np.add, missed.map(np.multiply, self._symmetry))
 
-    def _left_of(self, defects: Packed, lowest: int) -> Packed:
-        return defects.map(np.subtract, self._series(self._x, True, lowest))
+    def _left_of(self, defects: Packed) -> tuple[Floats, Floats, Floats]:
+        energy, stress, tangent = defects.map(np.subtract, self(self._x, True))
+        assert tangent is not None and self._symmetry.tangent is not None
+        g = slice(self._s, None)
+        tangent[:, g, g] *= self._symmetry.tangent[g, g]
+        return energy, stress, tangent
 
-    def _noise(self, x: Floats, power: int, width: float) -> Floats:
-        return (np.linalg.norm(x[:, self._s :], axis=1) / width) ** (2 * power)
+    def _noise(self, x: Floats, power: int) -> Floats:
+        return (np.linalg.norm(x[:, self._s :], axis=1) / self._reach) ** (2 * power)
 
-    def _likeliest_width(self, hessians: Floats) -> float:
-        """The width under which the Hessians, as samples of one process, are most probable."""
-        changes = (hessians - hessians[0]).reshape(len(hessians), -1)[1:]
-        if len(changes) < 3 or not changes.any():
-            return 0.5
-        scores = []
-        for width in _WIDTHS:
-            gram = _gram(self._x[:, : self._s] / width) + np.diag(
-                self._noise(self._x, 1, width) + 1e-10
-            )
-            root = np.linalg.cholesky(gram)[1:, 1:]
-            amplitude = np.mean(scipy.linalg.solve_triangular(root, changes, lower=True) ** 2)
-            scores.append(np.log(amplitude) + 2 * np.log(np.diagonal(root)).mean())
-        return float(_WIDTHS[np.argmin(scores)])
+    def _likeliest_scales(self, hessians: Floats) -> tuple[float, float]:
+        """The distances in s and in g over which the defect changes, by maximum likelihood.
+
+        The data are the Hessians of p₀ and of p₂, taken as samples of two processes in s.
+        """
+        s, g, count = slice(self._s), slice(self._s, None), len(hessians)
+        changes, size = hessians[1:] - hessians[0], np.linalg.norm(self._x[:, g], axis=1)
+        blocks = [(changes[:, s, s], 2), (changes[:, g, g], self._beyond - 2)]
+        blocks = [(data.reshape(count - 1, -1), power) for data, power in blocks if data.any()]
+        if count < 6 or not blocks:
+            return 0.5, 0.5
+        scores = {}
+        for width, reach in itertools.product(_WIDTHS, _REACHES):
+            gram, scores[width, reach] = _gram(self._x[:, s] / width), 0.0
+            for data, power in blocks:
+                root = np.linalg.cholesky(gram + np.diag((size / reach) ** (2 * power) + 1e-10))[
+                    1:, 1:
+                ]
+                whitened = scipy.linalg.solve_triangular(root, data, lower=True, check_finite=False)
+                scores[width, reach] += (
+                    np.log(np.mean(whitened**2)) + 2 * np.log(root.diagonal()).mean()
+                )
+        return min(scores, key=scores.__getitem__)
 
     def _fit(self, data: Floats, power: int) -> Floats:
         """Weights [jet × centre, output] of p_power, from its jets [jet, centre, output]."""
@@ -124,14 +137,13 @@ class Correction:
         ranks = np.array([sum(index) for index in multi_indices(self._s, order)])
         signs = np.repeat((-1.0) ** ranks, count)
         gram = table.transpose(0, 2, 1, 3).reshape(jets * count, -1) * signs
-        noise = np.tile(self._noise(self._x, 3 - power, self.width) + _JITTER, jets)
+        noise = np.tile(self._noise(self._x, self._beyond - power) + _JITTER, jets)
         gram[np.diag_indices_from(gram)] *= 1 + noise
-        solved = scipy.linalg.solve(
-            gram, data.reshape(-1, outputs), assume_a="gen", check_finite=False
-        )
+        factor = scipy.linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
+        solved = scipy.linalg.cho_solve(factor, data.reshape(-1, outputs), check_finite=False)
         return signs[:, None] * solved
 
-    def _series(self, x: Floats, tangent: bool, lowest: int = 0) -> Packed:
+    def _series(self, x: Floats, tangent: bool) -> Packed:
         count, n, size = len(x), self._s, x.shape[1]
         energy, stress, hessian = (
             np.zeros(count),
@@ -141,10 +153,10 @@ class Correction:
         order = 2 if tangent else 1
         scale = self.width ** -np.array([float(sum(index)) for index in multi_indices(n, order)])
         for part in chunks(count, len(self._x) * len(multi_indices(n, 2)) ** 2):
-            gaussians = _gaussian_jets(x[part, :n] / self.width, self._centres, order + 2 - lowest)
+            gaussians = _gaussian_jets(x[part, :n] / self.width, self._centres, order + 2)
             gaussians, g = np.ascontiguousarray(gaussians.transpose(1, 0, 2)), x[part, n:]
             total = np.zeros((len(g), len(scale)))
-            for power in range(lowest, 3):
+            for power in range(3):
                 if self._weights[power].size == 0:
                     continue
                 table = gaussians[:, _sum_table(n, order, 2 - power)].reshape(
@@ -168,6 +180,7 @@ class Correction:
 
     def __call__(self, x: Floats, tangent: bool) -> Packed:
         series, (energy, stress, hessian) = self._series(x, tangent), self._rest
+        assert hessian is not None
         linear = x @ hessian
         return Packed(
             series.energy + energy + x @ stress + 0.5 * (linear * x).sum(axis=1),
@@ -180,17 +193,13 @@ class Correction:
 
         Also the part of it that is due to g, and that no further solve removes.
         """
-        centres, floor = known[:, : self._s] / self.width, self._noise(x, 1, self.width)
-        root = np.linalg.cholesky(
-            _gram(centres) + np.diag(self._noise(known, 1, self.width) + _JITTER)
-        )
+        centres, floor = known[:, : self._s] / self.width, self._noise(x, 2)
+        root = np.linalg.cholesky(_gram(centres) + np.diag(self._noise(known, 2) + _JITTER))
         squared = scipy.spatial.distance.cdist(centres, x[:, : self._s] / self.width, "sqeuclidean")
         explained = scipy.linalg.solve_triangular(
             root, np.exp(-0.5 * squared), lower=True, check_finite=False
         )
         variance = np.maximum(1 - (explained**2).sum(axis=0), _JITTER)
         # Closer to a known state than round-off lets the variance tell.
-        variance = np.minimum(
-            variance, (squared + self._noise(known, 1, self.width)[:, None]).min(axis=0)
-        )
+        variance = np.minimum(variance, (squared + self._noise(known, 2)[:, None]).min(axis=0))
         return np.sqrt(variance + floor), np.sqrt(floor)

@@ -24,9 +24,23 @@ if TYPE_CHECKING:
 
 _SAMPLE_SIZE = 2400
 _DIRECTIONS = 6
-# For each level of effort: the energy that the modes may miss, the misfit of the cubature, and
-# the most modes and points.
-LEVELS = ((2e-3, 3e-2, 40, 120), (3e-4, 1e-2, 72, 300), (3e-5, 3e-3, 120, 700))
+
+
+class Effort(NamedTuple):
+    """The energy that the modes may miss, the misfit of the cubature, and limits on the size."""
+
+    missed: float
+    misfit: float
+    modes: int
+    points: int
+    snapshots: int
+
+
+LEVELS = (
+    Effort(1e-3, 2e-2, 40, 120, 5),
+    Effort(1e-4, 4e-3, 64, 320, 7),
+    Effort(2e-6, 3e-4, 96, 800, 10),
+)
 
 
 class Snapshot(NamedTuple):
@@ -109,7 +123,7 @@ class _Sample:
 
     def strains(self, fields: Floats) -> Floats:
         """B of control values [function, component, field], as [point, strain, field]."""
-        return (self._B @ fields.reshape(len(fields), -1)).reshape(
+        return (self._B @ fields.reshape(len(fields), self.dim * fields.shape[2])).reshape(
             *self.M.shape[:2], fields.shape[2]
         )
 
@@ -123,7 +137,9 @@ class _Sample:
         return np.nan_to_num(flux), np.nan_to_num(moduli)
 
 
-def _modes(sample: _Sample, snapshots: Sequence[Snapshot], scales: Floats, level: int) -> Floats:
+def _modes(
+    sample: _Sample, snapshots: Sequence[Snapshot], scales: Floats, effort: Effort
+) -> Floats:
     """The strains [point, strain, mode] of modes with unit energy. A mirrored cell's are odd or even."""
     columns = []
     for snapshot in snapshots:
@@ -137,21 +153,21 @@ def _modes(sample: _Sample, snapshots: Sequence[Snapshot], scales: Floats, level
     metric = np.sqrt(sample.weights[:, None] * moduli)[..., None]
     sizes, modes = [], []
     for part in parts:
-        strains = sample.strains(part)
-        features = (metric * strains).reshape(-1, part.shape[2])
+        features = sample.strains(part)
+        features *= metric
+        features = features.reshape(-1, part.shape[2])
         values, vectors = np.linalg.eigh(features.T @ features)
         kept = values > 1e-10 * max(values[-1], 1.0)
         sizes.append(values[kept])
-        modes.append(strains @ (vectors[:, kept] / np.sqrt(values[kept])))
+        modes.append(np.tensordot(part, vectors[:, kept] / np.sqrt(values[kept]), 1))
     energies = np.concatenate(sizes)
     order = np.argsort(energies)
-    missed, _, most, _ = LEVELS[level]
-    needed = order[np.cumsum(energies[order]) > missed * fields.shape[2]][-most:]
-    return np.concatenate(modes, axis=2)[..., needed]
+    needed = order[np.cumsum(energies[order]) > effort.missed * fields.shape[2]][-effort.modes :]
+    return sample.strains(np.concatenate(modes, axis=2)[..., needed])
 
 
 def _conditions(
-    sample: _Sample, snapshots: Sequence[Snapshot], modes: Floats, scales: Floats
+    sample: _Sample, snapshots: Sequence[Snapshot], modes: Floats, scales: Floats, effort: Effort
 ) -> tuple[Floats, Floats]:
     """Integrands [point, condition], and their exact integrals: equilibrium, stress and tangent."""
     rng, count = np.random.default_rng(0), modes.shape[2]
@@ -172,7 +188,9 @@ def _conditions(
         integrals.append(np.r_[np.zeros((count, macro.shape[1])), macro])
         # The modes' own stiffness need only be about right, so the sample stands for the cell.
         integrands.append(
-            tests @ (moduli @ (modes @ rng.standard_normal((count, 2)))) / np.sqrt(count or 1)
+            tests
+            @ (moduli @ (modes @ rng.normal(0, 30 * effort.misfit, (count, 2))))
+            / np.sqrt(count or 1)
         )
         integrals.append(np.tensordot(sample.weights, integrands[-1], 1))
     stacked = np.concatenate(integrands, axis=2).reshape(len(tests), -1)
@@ -206,7 +224,11 @@ def _sparse_weights(integrands: Floats, integrals: Floats, tolerance: float, mos
 
 
 def project(
-    rve: "RVE", coordinates: Coordinates, mirrored: bool, snapshots: Sequence[Snapshot], level: int
+    rve: "RVE",
+    coordinates: Coordinates,
+    mirrored: bool,
+    snapshots: Sequence[Snapshot],
+    effort: Effort,
 ) -> Projection:
     """The first snapshot must be the one at rest."""
     sample = _Sample(rve, coordinates, mirrored)
@@ -215,12 +237,12 @@ def project(
     for rank in np.unique(coordinates.ranks):
         block = coordinates.ranks == rank
         scales[block] = 1 / np.sqrt(moduli[block].mean() + 1e-12 * moduli.max())
-    modes = _modes(sample, snapshots, scales, level)
-    integrands, integrals = _conditions(sample, snapshots, modes, scales)
+    modes = _modes(sample, snapshots, scales, effort)
+    integrands, integrals = _conditions(sample, snapshots, modes, scales, effort)
     grouped = integrands.reshape(-1, sample.group, len(integrals)).sum(axis=1)
-    _, misfit, _, most = LEVELS[level]
     weights = np.repeat(
-        _sparse_weights(grouped, integrals, misfit, most // sample.group), sample.group
+        _sparse_weights(grouped, integrals, effort.misfit, effort.points // sample.group),
+        sample.group,
     )
     kept = weights > 0
     at_rest, modes = sample.response(0 * sample.M[..., 0])[1][kept], modes[kept]

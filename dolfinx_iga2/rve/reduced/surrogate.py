@@ -17,10 +17,13 @@ if TYPE_CHECKING:
     from dolfinx_iga2.rve.cell import RVE
 
 MOST_ANCHORS = 120
-_MOST_SNAPSHOTS = 6
-_RECENT_CHECKS = 4
-_SAFETY = 2.0
+_LEAST_CHECKS, _RECENT_CHECKS = 4, 6
+_SAFETY = 3.0
 _FAR = 0.3
+
+
+def _joined(first: Floats, second: Floats) -> Floats:
+    return np.concatenate([first, second])
 
 
 class Solve(NamedTuple):
@@ -90,7 +93,7 @@ class Surrogate:
             ratio, reach = novelty / then, max(reach, 2 * then)
             rates = np.maximum(rates, np.outer(np.maximum(ratio, ratio**3), check[size + 1 :]))
         errors = _SAFETY * rates * self._levers(x)
-        errors[novelty > (min(reach, _FAR) if len(recent) == _RECENT_CHECKS else 0.0)] = np.inf
+        errors[novelty > (min(reach, _FAR) if len(recent) >= _LEAST_CHECKS else 0.0)] = np.inf
         # Within round-off of an anchor.
         errors[novelty < 1e-13] = 0.0
         return errors
@@ -107,7 +110,12 @@ class Surrogate:
         # The tangent speaks for the directions of g that this state does not happen to have.
         misfit = (guess.tangent[0] - exact.tangent)[:, ~self._blocks[0]]
         for k, block in enumerate(self._blocks[1:], start=1):
-            rates[k] = max(rates[k], np.linalg.norm(misfit[block]) / np.sqrt(misfit.shape[1]))
+            share = (
+                max(0.1, np.linalg.norm(solve.x[~self._blocks[0]]) / levers[k]) if rates[k] else 1
+            )
+            rates[k] = max(
+                rates[k], share * np.linalg.norm(misfit[block]) / np.sqrt(misfit.shape[1])
+            )
         if self.novelty(x)[0][0] > 1e-9:
             self._checks = np.r_[self._checks, [np.r_[solve.x, len(self.x), rates]]][
                 -_RECENT_CHECKS:
@@ -127,21 +135,30 @@ class Surrogate:
             distances = np.linalg.norm(older[:, None] - focus, axis=2).min(axis=1)
             self._forget(1 + np.argsort(-distances)[:excess])
         if rebuild:
-            arguments = (self._rve, self.coordinates, self._mirrored, self._snapshots, self._level)
+            arguments = (
+                self._rve,
+                self.coordinates,
+                self._mirrored,
+                self._snapshots,
+                LEVELS[self._level],
+            )
             self._set_projection(project(*arguments))
-        self._fit()
+        if rebuild or solves:
+            self._fit()
 
     def _consider_snapshot(self, solve: Solve) -> bool:
         """Keep a solve's fields if it lies well outside those that the modes came from."""
         assert solve.response.tangent is not None
         states = np.array([snapshot.x for snapshot in self._snapshots] + [solve.x])
         gaps = np.linalg.norm(states[:, None] - states, axis=2)
-        if self._snapshots and gaps[-1, :-1].min() <= max(0.7 * gaps[0, :-1].max(), 0.01):
+        most = LEVELS[self._level].snapshots
+        apart = 0.5 if len(states) <= most else 1.3
+        if self._snapshots and gaps[-1, :-1].min() <= max(apart * gaps[0, :-1].max(), 0.01):
             return False
         self._snapshots.append(
             Snapshot(solve.x, solve.response.stress, solve.response.tangent, solve.fields)
         )
-        if len(states) > _MOST_SNAPSHOTS:
+        if len(states) > most:
             np.fill_diagonal(gaps, np.inf)
             del self._snapshots[1 + gaps[1:-1].min(axis=1).argmin()]
         return True
@@ -149,14 +166,16 @@ class Surrogate:
     def _forget(self, anchors: Any) -> None:
         size = self.coordinates.size
         self._checks[:, size] -= (anchors < self._checks[:, size, None]).sum(axis=1)
-        self.x = np.delete(self.x, anchors, axis=0)
+        self.x, self._projected = np.delete(self.x, anchors, axis=0), self._known.rows(slice(0))
         self._known = self._known.map(lambda part: np.delete(part, anchors, axis=0))
 
     def _set_projection(self, projection: Projection) -> None:
         self.projection, self._cubature = projection, projection.compiled(self._rve)
+        self._projected = self._known.rows(slice(0))
 
     def _fit(self) -> None:
-        projected = self._cubature(self.x, True)
+        added = self._cubature(self.x[len(self._projected.energy) :], True)
+        self._projected = projected = self._projected.map(_joined, added)
         defects = self._known.map(np.subtract, projected)
         failed = ~np.isfinite(projected.energy)
         if failed[0]:

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_iga2.kernels.strain import Packed
 from dolfinx_iga2.response import unpack_stress
 from dolfinx_iga2.rve.reduced.surrogate import MOST_ANCHORS, Solve, Surrogate
-from dolfinx_iga2.support.arrays import Bools, Floats, chunks
+from dolfinx_iga2.support.arrays import Floats, Ints, chunks
 from dolfinx_iga2.support.errors import ConvergenceError
 from dolfinx_iga2.support.parallel import shared_errors
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from dolfinx_iga2.rve.reduced.model import ReducedRVE
 
 _NOMINEES = 64
+_BATCH = 12
 _ROUND_OFF = 1e-13
 
 
@@ -36,7 +37,6 @@ class Call:
         self._strains = strains
         self._x, self._rotations = surrogate.coordinates.of(strains)
         self._exact: dict[int, Packed] = {}
-        self._budget = MOST_ANCHORS
 
     def answer(self, tangent: bool) -> Packed:
         surrogate = self._surrogate
@@ -48,9 +48,9 @@ class Call:
         # A first guess at the largest entries; the answer itself has the last word below.
         largest = 0.4 * surrogate.norms(surrogate.rough_stress(self._x)).max(axis=0, initial=0)
         while True:
-            doubtful = self._train(self._allowance(largest))
+            self._train(self._allowance(largest))
             with shared_errors(self._comm):
-                response, solves = self._evaluate(doubtful, tangent)
+                response, solves = self._evaluate(tangent)
             self._model._count(self._comm.allreduce(solves))
             largest = self._largest_entries(response.stress)
             unproven = (self._excess(self._allowance(largest))[0] > 1).any()
@@ -69,52 +69,57 @@ class Call:
         ]
         return np.array([np.abs(tensor).max(initial=0) for tensor in tensors]) / coordinates.lengths
 
-    def _excess(self, allowance: Floats) -> tuple[Floats, Floats, Bools]:
-        """Each state's expected error over the allowed one; its novelty; whether it can be learned."""
-        novelty, floor = self._surrogate.novelty(self._x)
+    def _excess(self, allowance: Floats) -> tuple[Floats, Floats]:
+        """Each state's expected error over the allowed one, and its novelty."""
+        novelty = self._surrogate.novelty(self._x)[0]
         excess = (self._surrogate.expected_errors(self._x, novelty) / allowance).max(axis=1)
         excess[list(self._exact)] = 0.0
-        return excess, novelty, novelty > np.maximum(2 * floor, 3e-6)
+        return excess, novelty
 
-    def _train(self, allowance: Floats) -> Bools:
-        """Returns the states that still cannot be trusted."""
-        surrogate, comm = self._surrogate, self._comm
-        audit_due, retries = False, 8
+    def _train(self, allowance: Floats) -> None:
+        """Solve doubtful states in full, the least familiar first, until none is left.
+
+        Then one trusted state is solved as well. If the model fails there, training goes on.
+        """
+        comm, audit_due, done = self._comm, False, 0
         while True:
-            excess, novelty, learnable = self._excess(allowance)
-            # The least familiar go first. Those that cannot be learned may still clear the rest.
-            urgency = np.minimum(excess, 1e6) + novelty
-            wanted = (excess > 1) & (learnable | (retries > 0))
+            excess, novelty = self._excess(allowance)
+            wanted = excess > 1
             auditing = not comm.allreduce(bool(wanted.any()), op=MPI.LOR)
             if auditing:
-                wanted = (excess > 0) & (excess <= 1) & audit_due
-            picks = self._pick(np.flatnonzero(wanted), urgency) if self._budget > 0 else []
+                wanted = (excess > 0) & audit_due
+            # Each round costs a fit and a look at all states, so later rounds take on more.
+            each = 1 if auditing else 1 + max(done, len(self._surrogate.x) // 2) // (6 * comm.size)
+            picks = self._pick(
+                np.flatnonzero(wanted), np.minimum(excess, 1e6) + novelty, min(each, _BATCH)
+            )
             if not picks:
-                return excess > 1
+                return
             solves = self._solve_together(picks)
             with shared_errors(comm):
                 self._report(0.0)
-                ratios = [(surrogate.check(solve) / allowance).max() for solve in solves]
-                self._model.error = self._model.tolerance * max(ratios)
-                novelty, floor = surrogate.novelty(np.array([solve.x for solve in solves]))
-                useful = novelty > np.maximum(2 * floor, 3e-6)
-                stuck = any(ratio > 0.3 and not new for ratio, new in zip(ratios, useful))
-                fresh = [solve for solve, new in zip(solves, useful) if new]
-                if fresh or stuck:
-                    surrogate.learn(fresh, np.array([x for _, _, x in picks]), try_harder=stuck)
-            retries -= len(solves) - len(fresh)
-            self._budget -= len(solves)
-            audit_due = not auditing or max(ratios) > 1
-            # Ranks must agree on these, even if their arithmetic differs in the last digit.
-            retries, audit_due = comm.bcast((retries, audit_due))
+                worst = self._learn(solves, allowance, may_add=done < MOST_ANCHORS)
+            done += len(solves)
+            audit_due = not auditing or comm.bcast(worst > 1)
 
-    def _pick(self, wanted: np.ndarray, urgency: Floats) -> list[tuple[int, int, Floats]]:
-        """(rank, point, x) of one state for each rank to solve, as unlike each other as can be."""
-        comm = self._comm
-        best = wanted[np.argsort(-urgency[wanted])[: _NOMINEES * comm.size]]
-        best = (
-            np.r_[best, wanted[:: max(1, len(wanted) // _NOMINEES)]] if comm.size > 1 else best[:1]
-        )
+    def _learn(self, solves: list[Solve], allowance: Floats, may_add: bool) -> float:
+        """Check the model, then enrich it. Returns its worst error over the allowed one."""
+        surrogate, states = self._surrogate, np.array([solve.x for solve in solves])
+        ratios = np.array([(surrogate.check(solve) / allowance).max() for solve in solves])
+        self._model.error = self._model.tolerance * ratios.max()
+        novelty, floor = surrogate.novelty(states)
+        # Where g alone makes a state unfamiliar, only more modes and points help much.
+        blurred = novelty < np.maximum(1.5 * floor, 3e-6)
+        stuck = bool((ratios[blurred] > 0.3).any())
+        useful = (novelty > 3e-6) & may_add & (~blurred | (len(surrogate.x) < MOST_ANCHORS // 3))
+        surrogate.learn([solve for solve, new in zip(solves, useful) if new], states, stuck)
+        return float(ratios.max())
+
+    def _pick(self, wanted: Ints, urgency: Floats, each: int) -> list[tuple[int, int, Floats]]:
+        """(rank, point, x) of `each` state for each rank to solve, as unlike each other as can be."""
+        comm, count = self._comm, each * self._comm.size
+        best = wanted[np.argsort(-urgency[wanted])[: _NOMINEES * count]]
+        best = np.r_[best, wanted[:: max(1, len(wanted) // _NOMINEES)]] if count > 1 else best[:1]
         nominees = comm.gather([(urgency[k], comm.rank, int(k), self._x[k]) for k in best])
         picks: list[tuple[int, int, Floats]] = []
         if nominees is not None and (pool := [entry for part in nominees for entry in part]):
@@ -123,7 +128,7 @@ class Call:
                 np.array([entry[3] for entry in pool]),
             )
             before, remaining = self._surrogate.novelty(x)[0], np.ones(len(pool))
-            while len(picks) < comm.size and remaining.max() > 0.1:
+            while len(picks) < count and remaining.max() > 0.1:
                 chosen = int((scores * remaining * (remaining > 0.1)).argmax())
                 picks.append(pool[chosen][1:])
                 after = self._surrogate.novelty(x, np.array([pick[2] for pick in picks]))[0]
@@ -132,13 +137,15 @@ class Call:
 
     def _solve_together(self, picks: list[tuple[int, int, Floats]]) -> list[Solve]:
         comm = self._comm
-        outcome: Solve | ConvergenceError | None = None
+        mine: list[Solve | ConvergenceError] = []
         with shared_errors(comm):
-            try:
-                outcome = self._solve(picks[comm.rank][2], None) if comm.rank < len(picks) else None
-            except ConvergenceError as error:
-                outcome = error
-        outcomes = comm.allgather(outcome)[: len(picks)]
+            for _, _, x in picks[comm.rank :: comm.size]:
+                try:
+                    mine.append(self._solve(x, None))
+                except ConvergenceError as error:
+                    mine.append(error)
+        parts = comm.allgather(mine)
+        outcomes = [parts[k % comm.size][k // comm.size] for k in range(len(picks))]
         self._model._count(len(picks))
         with shared_errors(comm):
             for (rank, point, x), solve in zip(picks, outcomes):
@@ -161,8 +168,8 @@ class Call:
         fields = np.stack([solver.constraints.expand(w) for w in columns.T], axis=2)
         return Solve(x, coordinates.restrict(response), fields.astype(np.float32))
 
-    def _evaluate(self, doubtful: Bools, tangent: bool) -> tuple[Packed, int]:
-        """The answer at every state, and the number of full solves that it took."""
+    def _evaluate(self, tangent: bool) -> tuple[Packed, int]:
+        """The answer at every state, and at how many the projected cell failed and the full one stood in."""
         surrogate, (count, size) = self._surrogate, self._strains.shape
         answer = Packed(
             np.empty(count),
@@ -175,7 +182,7 @@ class Call:
             response = surrogate(x, tangent)
             for k in range(len(x)):
                 point = part.start + k
-                if point not in self._exact and (doubtful[point] or np.isnan(response.energy[k])):
+                if point not in self._exact and np.isnan(response.energy[k]):
                     self._exact[point] = self._solve(x[k], point).response
                     solves += 1
                     self._report(point / count)

@@ -1,0 +1,31 @@
+# Every target sets up .venv first. Pass options as ARGS, e.g. make demo ARGS="--full-order".
+RANKS ?= 2
+ARGS ?=
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+PYTHON := .venv/bin/python
+# Open MPI otherwise refuses more ranks than cores.
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+
+.PHONY: env demo test lint bench
+
+env: .venv/ready
+
+.venv/ready: pyproject.toml .ci/make-env
+	sh .ci/make-env
+	touch $@
+
+demo: env
+	env mpiexec -n $(RANKS) $(PYTHON) demos/cook_membrane.py $(ARGS)
+
+test: env
+	$(PYTHON) -m pytest -n 2 $(ARGS)
+
+lint: env
+	$(PYTHON) -m ruff check .
+	$(PYTHON) -m ruff format --check .
+	$(PYTHON) -m mypy
+
+bench: env
+	$(PYTHON) -m pip install --quiet --editable ".[bench]"
+	$(PYTHON) benchmarks/run.py $(ARGS)

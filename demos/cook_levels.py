@@ -1,0 +1,132 @@
+# # Cook's membrane by levels
+#
+# The paper's nested-mesh scheme (its Box 1): solve on a coarse mesh in load steps, then refine the
+# macro mesh or the RVE and go on at full load. The last level has a 24³ RVE at each of 93,312 Gauss
+# points. The run saves a checkpoint as it goes; with `--resume` it goes on from there.
+#
+#     mpiexec -n 2 python demos/cook_levels.py --check
+
+# +
+import argparse
+import time
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from cook_membrane import TIP, membrane, void_rve
+from matplotlib.figure import Figure
+
+import dolfinx_iga2 as iga
+
+LEVELS = [((4, 4, 1), 12), ((12, 12, 3), 12), ((12, 12, 3), 24), ((24, 24, 6), 24)]
+PAPER = [
+    (21_600, [1.63e4, 2.37e4, 1.17e0, 1.66e-4, 8.93e-7]),
+    (58_320, [3.30e5, 2.28e3, 8.95e-1, 7.47e-4, 8.90e-7]),
+    (46_656, [3.96e2, 5.54e-1, 2.03e-4, 4.66e-7]),
+    (466_560, [1.03e5, 3.95e2, 2.47e-1, 2.55e-4, 6.73e-7]),
+]
+comm = MPI.COMM_WORLD
+
+
+def say(text):
+    if comm.rank == 0:
+        print(text, flush=True)
+
+
+# -
+
+# To check the reduced model, some Gauss points are solved again in full. Errors are relative to
+# the largest entry in the whole body, as the tolerance is.
+
+
+def spot_check(stress, rve, count):
+    points = np.concatenate(comm.allgather(stress.points))
+    chosen = np.random.default_rng(0).choice(len(points), count, replace=False)
+    mine = chosen[comm.rank :: comm.size]
+    F, G = (iga.evaluate(stress.u, points[mine], derivative=k) for k in (1, 2))
+    full = rve.homogenize(np.eye(3) + F, G, tangent=False)
+    errors = []
+    for field, exact in ((stress.P, full.P), (stress.Q, full.Q)):
+        local = field.x.array.reshape(-1, *field.ufl_shape)[
+            field.function_space.dofmap.list.ravel()
+        ]
+        values = np.concatenate(comm.allgather(local))
+        error = np.abs(values[mine] - exact).max(initial=0) / np.abs(values).max()
+        errors.append(comm.allreduce(error, op=MPI.MAX))
+    return errors
+
+
+def main(levels=LEVELS, steps=10, tolerance=1e-4, check=False, resume=False, output=Path("output")):
+    checkpoint = iga.Checkpoint(output / "cook_levels.npz")
+    if not resume and comm.rank == 0:
+        checkpoint.path.unlink(missing_ok=True)
+    figure = Figure(figsize=(3.3 * len(levels), 8), layout="constrained")
+    panels = figure.subplots(2, len(levels), squeeze=False).T
+    rows, tips, coarse, model = [], [], None, None
+    for number, (macro, micro) in enumerate(levels):
+        say(f"\nLevel {number + 1}: {macro} macro cells, RVE of {micro}³")
+        start = time.perf_counter()
+        if model is None or model.rve.cells[0] != micro:
+            model = void_rve(micro).reduced(tolerance)
+        before = model.full_solves
+        problem, stress, t = membrane(macro, model)
+        if coarse is not None:
+            stress.start_from(coarse)
+        history = problem.solve(t, steps if coarse is None else 1, checkpoint=checkpoint)
+        seconds, coarse = time.perf_counter() - start, stress
+        tips.append(iga.evaluate(stress.u, [TIP])[0])
+        say(model)
+
+        solves, residuals = PAPER[number]
+        rows += [
+            f"{number + 1:5d}  ours   {history.rve_solves:10,}  {model.full_solves - before:4d}"
+            f"  {seconds:7.0f}  {tips[-1][1]:8.4f}  "
+            + " ".join(f"{r:.2e}" for r in history.residuals[-1]),
+            f"       paper  {solves:10,}{'':27}" + " ".join(f"{r:.2e}" for r in residuals),
+        ]
+        panels[number][0].set_title("{}×{}×{}".format(*macro) + f", RVE {micro}³")
+        shown = {"von Mises stress (MPa)": stress.von_mises, "‖Q‖ (N/mm)": stress.hyperstress_norm}
+        for axes, (label, field) in zip(panels[number], shown.items()):
+            iga.plot(field, axes, displacement=stress.u, scale=5, label=label)
+
+    say("\nlevel         RVE solves  full  seconds  tip (mm)  residuals of the last load step")
+    say("\n".join(rows))
+    with iga.Writer(
+        output / "cook_levels.pvd", {"u": stress.u, "von_mises": stress.von_mises}
+    ) as file:
+        file.write()
+    if comm.rank == 0:
+        figure.savefig(output / "cook_levels.png", dpi=90)
+    if not check:
+        return tips, None
+
+    errors = spot_check(stress, model.rve, 20)
+    say(
+        "\nLast level, 20 random Gauss points against full solves: P {:.1e}, Q {:.1e}".format(
+            *errors
+        )
+    )
+    problem, stress, t = membrane(levels[0][0], void_rve(levels[0][1]))
+    start = time.perf_counter()
+    problem.solve(t, steps, progress=False)
+    tip = iga.evaluate(stress.u, [TIP])[0]
+    errors.append(np.linalg.norm(tips[0] - tip) / np.linalg.norm(tip))
+    say(
+        f"Level 1 against a full-order run ({time.perf_counter() - start:.0f} s): tip {errors[-1]:.1e}"
+    )
+    return tips, errors
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="Cook's membrane through the paper's levels.")
+    parser.add_argument(
+        "--levels", type=int, default=4, choices=range(1, 5), help="how many to run"
+    )
+    parser.add_argument("--check", action="store_true", help="compare with full-order solves")
+    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint")
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    options = parser.parse_args()
+    main(
+        LEVELS[: options.levels], check=options.check, resume=options.resume, output=options.output
+    )
