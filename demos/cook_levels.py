@@ -112,9 +112,8 @@ def main(levels=LEVELS, steps=10, tolerance=1e-4, check=False, resume=False, out
     problem.solve(t, steps, progress=False)
     tip = iga.evaluate(stress.u, [TIP])[0]
     errors.append(np.linalg.norm(tips[0] - tip) / np.linalg.norm(tip))
-    say(
-        f"Level 1 against a full-order run ({time.perf_counter() - start:.0f} s): tip {errors[-1]:.1e}"
-    )
+    seconds = time.perf_counter() - start
+    say(f"Level 1 against a full-order run of {seconds:.0f} s: tip {errors[-1]:.1e}")
     return tips, errors
 
 

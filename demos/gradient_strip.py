@@ -1,7 +1,7 @@
 # # The boundary layer of a sheared strip
 #
 # An endless strip of strain-gradient material, of height 1, is sheared by $U$ between two plates
-# that also stop it from straining. The shear strain rises from zero over the material length $\ell$:
+# that also stop it from straining. The shear strain rises from zero over the length $\ell$:
 #
 # $$u'(y) = U \frac{1 - \cosh((y - 1/2)/\ell) / \cosh(1/2\ell)}{1 - 2\ell \tanh(1/2\ell)}$$
 

@@ -1,7 +1,7 @@
 # # A homogeneous Mooney-Rivlin cell
 #
 # The paper's first experiment. A cell of one first-gradient material deforms uniformly, so it must
-# return that material's own energy, stress and tangent to round-off, whatever its mesh and boundary.
+# return that material's own energy, stress and tangent to round-off, on any mesh and boundary.
 
 # +
 from pathlib import Path

@@ -105,7 +105,8 @@ def mindlin(
 ) -> Callable[[Expr, Expr], Expr]:
     """Mindlin's isotropic strain-gradient elasticity (form II), with η[i, j, k] = ∂ₖ ε[i, j]:
 
-    Ψ = λ/2 (tr ε)² + μ ε:ε + a₁ ηᵢₖᵢ ηⱼⱼₖ + a₂ ηᵢᵢₖ ηⱼⱼₖ + a₃ ηᵢₖᵢ ηⱼₖⱼ + a₄ ηᵢⱼₖ ηᵢⱼₖ + a₅ ηᵢⱼₖ ηₖⱼᵢ
+    Ψ = λ/2 (tr ε)² + μ ε:ε + a₁ ηᵢₖᵢ ηⱼⱼₖ + a₂ ηᵢᵢₖ ηⱼⱼₖ
+        + a₃ ηᵢₖᵢ ηⱼₖⱼ + a₄ ηᵢⱼₖ ηᵢⱼₖ + a₅ ηᵢⱼₖ ηₖⱼᵢ
 
     Args:
         mu, lmbda: Lamé's constants.

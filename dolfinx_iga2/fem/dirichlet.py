@@ -26,11 +26,13 @@ class FittedBC(fem.DirichletBC):
     def __init__(self, V: SplineSpace, sides: Sides, value: Any, normal_derivative: Any) -> None:
         own = V.clone() if V._parent else V
         self._values = Function(own)
-        measure = ds(V.mesh, sides)
+        measure, normal = ds(V.mesh, sides), ufl.FacetNormal(V.mesh)
         u, v = ufl.TrialFunction(own), ufl.TestFunction(own)
         traces: list[tuple[str, Any, Callable[[Expr], Expr]]] = [("value", value, lambda f: f)]
         if normal_derivative is not None:
-            traces.append(("normal_derivative", normal_derivative, ufl.Dn))
+            traces.append(
+                ("normal_derivative", normal_derivative, lambda f: ufl.dot(ufl.grad(f), normal))
+            )
         # Each layer of control points is fitted with the outer ones already in place.
         self._fits = []
         points = np.zeros(0, dtype=int)
@@ -58,7 +60,7 @@ class FittedBC(fem.DirichletBC):
 
 
 def _on_side(function: Callable[[Floats], Any], V: SplineSpace, side: int) -> Expr:
-    """A function that matches a callable at the Gauss points of a side, where alone it is called."""
+    """A function that matches a callable at the Gauss points of a side. It is called only there."""
     mesh = V.mesh
     degree = max(*V._dofs.basis.degrees, *mesh.patch.degrees)
     variant, shape = basix.LagrangeVariant.gl_warped, V.value_shape or None

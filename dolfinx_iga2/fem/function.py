@@ -41,13 +41,15 @@ class Function(fem.Function):
         dofs = self.function_space._dofs
         self._rows[:] = values.reshape(dofs.basis.size, -1)[dofs.points]
 
-    def interpolate(self, u0: "Callable[[Floats], ArrayLike] | Function", *cells: Any) -> None:
+    def interpolate(
+        self, u0: "Callable[[Floats], ArrayLike] | Function", cells0: Any = None, cells1: Any = None
+    ) -> None:
         """Interpolate a callable of x, shape (dim, n), at the Greville points.
 
         A spline function on the same patch or on a coarser one is carried over exactly.
         """
         basis, patch = self.function_space._dofs.basis, self.function_space.mesh.patch
-        if any(subset is not None for subset in cells):
+        if cells0 is not None or cells1 is not None:
             refuse("interpolating on some cells", "use iga.project with a ufl.conditional")
         if isinstance(u0, Function):
             self._prolong(u0)

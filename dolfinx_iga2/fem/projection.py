@@ -129,7 +129,9 @@ def to_lagrange(expression: Expr, degree: int | None = None, name: str | None = 
     defaults to the spline's, which reproduces a B-spline function exactly.
     """
     if not isinstance(expression, Expr):
-        raise TypeError(f"expected a spline function or UFL expression, not {expression!r:.60}")
+        raise TypeError(
+            f"expected a spline function or UFL expression, not {type(expression).__name__}"
+        )
     mesh = mesh_of(expression)
     degree = lagrange_degree(expression) if degree is None else degree
     family = "Lagrange" if isinstance(expression, Function) else "DG"

@@ -41,6 +41,8 @@ class Checkpoint:
         with shared_errors(comm):
             if comm.rank == 0 and self.path.exists():
                 stored = read_archive(self.path, _KIND, _VERSION)
+            elif comm.rank == 0:
+                _require_writable(self.path)
         self._signature = _signature(system, run)
         self._earlier = {}
         for lower in range(level):
@@ -57,8 +59,6 @@ class Checkpoint:
                     f"{self.path} belongs to another run: it has no level {level + 1} and none "
                     "just below. It was left as it is: choose another path"
                 )
-            if comm.rank == 0 and not stored:
-                _require_writable(self.path)
         mine, learned = comm.bcast((mine, learned))
         if mine:
             system.stress._material.relearn(learned)
@@ -131,7 +131,7 @@ def _signature(system: System, run: Run) -> Arrays:
         "weights": sketch(np.ones(0) if patch.weights is None else patch.weights),
         "order of the continuum": np.array([float(order)]),
         "load steps": run.loads,
-        "supports": sketch(everywhere(system.fixed + 0.0)),
+        "supports": sketch(everywhere(system.fixed.astype(float))),
     }
     start, forces, values = stress.u.x.array.copy(), [], []
     try:
@@ -161,8 +161,5 @@ def _callback_signature(system: System) -> Floats:
     lengths = system.cell_size ** (strain.ranks(dim, order) - 1)
     direction = 0.05 * scattered(kinematics.size) / lengths
     amounts = scattered(sharing.total)[sharing.owned]
-    with shared_errors(system.comm):
-        if stress._material.has_history:
-            stress._material.history()
     response = stress._evaluate(strain.identity(dim, order) + np.outer(amounts, direction), False)
     return system.comm.allreduce(amounts @ response.stress / lengths)

@@ -4,16 +4,18 @@ w is a fluctuation on the grid and e a packed macro strain, whose Taylor polynom
 the box. Every integral is divided by the box's volume.
 """
 
+import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dolfinx_iga2.kernels import strain
 from dolfinx_iga2.kernels.codegen import c_source
+from dolfinx_iga2.kernels.dissection import Sparsity
 from dolfinx_iga2.kernels.energy import Energy
 from dolfinx_iga2.kernels.plan import ContractionPlan
 from dolfinx_iga2.splines.jets import multi_indices
@@ -116,8 +118,8 @@ class _Phase:
         basis, self.energy, self.program = grid.basis, energy, program
         chosen = np.flatnonzero(present.any(axis=1))
         self._basis, self._cells = basis, grid.cells[chosen]
-        self._nodes = _in_lanes(grid.cell_nodes[chosen], -1)
-        self._weights = _in_lanes(gauss_weights(basis, self._cells) * present[chosen], 0.0)
+        self.nodes = _in_lanes(grid.cell_nodes[chosen], -1)
+        self.weights = _in_lanes(gauss_weights(basis, self._cells) * present[chosen], 0.0)
         local, derivatives = gauss_rule(basis.degrees[0] + 1)[0][:, 0], np.arange(energy.order + 1)
         tables = []
         for k, factor in enumerate(basis.factors):
@@ -141,8 +143,8 @@ class _Phase:
             table = _in_lanes(values.transpose(0, 2, 1), 0.0)
             terms = taylor_terms(dim, self.energy.order, macro_order)
             struct = record(
-                *(len(self._nodes), values.shape[-1], len(terms), strain.size(dim, macro_order)),
-                *(self._nodes, self._tables, self._weights, table, terms, self.energy.prepared),
+                *(len(self.nodes), values.shape[-1], len(terms), strain.size(dim, macro_order)),
+                *(self.nodes, self._tables, self.weights, table, terms, self.energy.prepared),
             )
             self._by_order[macro_order] = (struct, terms, table)
         return self._by_order[macro_order][:2]
@@ -156,9 +158,6 @@ class Assembler:
         nodes: For each function its number among the unknowns, or -1 if it is fixed at zero.
         energies: The phases' energies.
         phases: [cell, Gauss point], the index of the energy there; -1 for none.
-
-    The stiffness is kept as the dim × dim blocks of its lower triangle, column by column: block b
-    lies in row `rows[b]`, and column j starts at block `starts[j]`.
     """
 
     def __init__(
@@ -180,6 +179,25 @@ class Assembler:
         del self.targets
         self.order = max(energy.order for energy in energies)
 
+    def nodes_of(self, phases: Bools) -> Ints:
+        """The unknown nodes that the chosen phases touch."""
+        nodes = np.concatenate(
+            [phase.nodes.ravel() for phase in itertools.compress(self._phases, phases)]
+        )
+        return np.unique(nodes[nodes >= 0])
+
+    @contextlib.contextmanager
+    def stiffened(self, factors: Floats) -> Iterator[None]:
+        """For a while, multiply each phase's energy by a factor."""
+        changed = [(p, p.weights.copy(), f) for p, f in zip(self._phases, factors) if f != 1]
+        try:
+            for phase, _, factor in changed:
+                phase.weights *= factor
+            yield
+        finally:
+            for phase, weights, _ in changed:
+                phase.weights[:] = weights
+
     def _find_blocks(self) -> Ints:
         """Set the sparsity, and return each cell's `targets` for the C struct `Plan`."""
         a, b = np.tril_indices(self.basis.local_size)
@@ -189,8 +207,8 @@ class Assembler:
         keys, found = np.unique(
             low[free].astype(np.int64) * count + high[free], return_inverse=True
         )
-        self.rows = (keys % count).astype(np.int32)
-        self.starts = np.searchsorted(keys // count, np.arange(self.num_nodes + 1)).astype(np.int32)
+        starts = np.searchsorted(keys // count, np.arange(self.num_nodes + 1))
+        self.sparsity = Sparsity(self.dim, starts.astype(np.int32), (keys % count).astype(np.int32))
         blocks = np.full(first.shape, -1, dtype=np.int32)
         blocks[free] = found
         # In a short periodic direction two of a cell's functions can be one node: both apply.

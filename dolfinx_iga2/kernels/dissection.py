@@ -11,6 +11,25 @@ _LEAF_NODES = 48
 _CUTS_TRIED = 7
 
 
+class Sparsity(NamedTuple):
+    """The lower triangle of a matrix of dim × dim blocks, column by column.
+
+    Block b lies in row `rows[b]`, and column j starts with its diagonal block, `starts[j]`.
+    """
+
+    dim: int
+    starts: Ints
+    rows: Ints
+
+    @property
+    def num_nodes(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def size(self) -> int:
+        return self.dim * self.num_nodes
+
+
 class Separator(NamedTuple):
     """Nodes that are eliminated together, once the last `children` open subtrees are."""
 
@@ -19,7 +38,7 @@ class Separator(NamedTuple):
 
 
 def dissect(adjacency: scipy.sparse.csr_array, positions: Ints) -> list[Separator]:
-    """Separators, children first. Cuts follow the graph, so voids and seams need no special case."""
+    """Separators, children first. Cuts follow the graph, so voids and seams are no special case."""
     tree: list[Separator] = []
 
     def visit(nodes: Ints, graph: scipy.sparse.csr_array) -> int:
@@ -60,7 +79,8 @@ def _best_cut(graph: scipy.sparse.csr_array, positions: Ints) -> tuple[Bools, Bo
 class FrontTree:
     """The arrays of multifrontal.c's `Tree`, for nodes numbered in the separators' order."""
 
-    def __init__(self, separators: list[Separator], starts: Ints, rows: Ints, dim: int) -> None:
+    def __init__(self, separators: list[Separator], sparsity: Sparsity) -> None:
+        dim, starts, rows = sparsity
         self.in_front = np.empty(len(rows), dtype=np.int32)
         self.fronts = np.zeros((len(separators), 6), dtype=np.intp)
         borders: list[Ints] = []
@@ -90,7 +110,7 @@ class FrontTree:
         self.stack_size = self._place_updates(parents, (dim * self.fronts[:, 2]) ** 2)
 
     def _place_updates(self, parents: Ints, sizes: Ints) -> int:
-        """Stack the updates from both ends of one array, each at the other end from its parent's."""
+        """Stack the updates at both ends of one array, each opposite its parent's."""
         sides = np.zeros(len(parents), dtype=int)
         for index in reversed(range(len(parents))):
             sides[index] = 0 if parents[index] < 0 else 1 - sides[parents[index]]

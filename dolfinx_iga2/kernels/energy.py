@@ -98,6 +98,11 @@ class Energy:
         """The diagonal of the Hessian at F = I."""
         return np.diagonal(self(strain.identity(self.dim, self.order)[None])[2][0])
 
+    @property
+    def modulus(self) -> float:
+        """The largest of these that belongs to F."""
+        return float(np.abs(self.rest_moduli[: self.dim**2]).max())
+
     def signature(self) -> Floats:
         """Numbers that tell this energy from another, whichever release compiled it."""
         rest = strain.identity(self.dim, self.order)
@@ -107,7 +112,7 @@ class Energy:
     def _probes(self, count: int) -> Floats:
         """Strains of a few percent, in which each gradient adds a like share to the energy."""
         noise, moduli = 0.05 * scattered(count, self.size), np.abs(self.rest_moduli)
-        classical = moduli[: self.dim**2].max()
+        classical = self.modulus
         for block in strain.blocks(self.dim, self.order)[1:]:
             if moduli[block].max() > 0 and classical > 0:
                 noise[:, block] *= np.sqrt(classical / moduli[block].max())

@@ -12,6 +12,8 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_type
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
@@ -25,7 +27,8 @@ _FUNCTIONS = {
     "Ln": "log",
     "Abs": "fabs",
     "Atan2": "atan2",
-    **{name.title(): name for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "erf"]},
+    **{name.title(): name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{name.title(): name for name in ("asin", "acos", "atan", "erf")},
 }
 
 
@@ -33,7 +36,7 @@ def count_strains(function: Any, name: str) -> int:
     """How many of F, G, H a function takes: its required positional parameters."""
     if not callable(function) or isinstance(function, Expr):
         raise TypeError(
-            f"{name} must be a function of F, (F, G) or (F, G, H), not {function!r:.60}"
+            f"{name} must be a function of F, (F, G) or (F, G, H), not {type(function).__name__}"
         )
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
     parameters = inspect.signature(function).parameters.values()
@@ -52,6 +55,12 @@ def _domain(dim: int) -> ufl.Mesh:
     return ufl.Mesh(basix.ufl.element("P", cell, 1, shape=(dim,)))
 
 
+class _Strain(ufl.Coefficient):
+    def evaluate(self, *_: Any, **__: Any) -> Any:
+        # UFL's own version recurses without end when math.log or float meets a strain.
+        raise TypeError("a strain has no numerical value: use UFL's functions, such as ufl.ln")
+
+
 class Translation:
     """An energy as a canonical `program`. Its inputs are the entries of the packed strain."""
 
@@ -61,9 +70,18 @@ class Translation:
         self._numbers: list[float] = []
         self._constants: dict[fem.Constant, tuple[Expr, slice]] = {}
         strains = [self._strain(rank + 1) for rank in range(count_strains(energy, name))]
-        scale, expression = self._peel_scale(self._checked(energy(*map(ufl.variable, strains))))
+        try:
+            value = energy(*map(ufl.variable, strains))
+        except (TypeError, AttributeError) as error:
+            error.add_note(f"{name} gets UFL tensors: write it in UFL, not with math or NumPy.")
+            raise
+        scale, expression = self._peel_scale(self._checked(value))
         expression = self._parameter(scale) * self._without_numbers(expression)
-        root = int(self._scalars(expand_derivatives(expression)))
+        # Expanding derivatives recurses, which a long sum would not survive.
+        has_diff = has_type(expression, classes.Derivative)
+        root = int(
+            self._scalars((expand_derivatives if has_diff else apply_algebra_lowering)(expression))
+        )
         self.program, self._order = self._graph.canonical(root)
         if not any(entry[0] == "input" for entry in self.program):
             raise ValueError(f"{name} does not depend on the deformation; a void is written None")
@@ -78,7 +96,7 @@ class Translation:
     def _strain(self, rank: int) -> Expr:
         dim, domain = self._dim, _domain(self._dim)
         element = basix.ufl.element("P", domain.ufl_cell().cellname, 4, shape=(dim,) * (rank + 1))
-        strain = ufl.Coefficient(ufl.FunctionSpace(domain, element))
+        strain = _Strain(ufl.FunctionSpace(domain, element))
         inputs = packed_places(dim, rank)
         self._leaves[strain] = _each(lambda k: self._graph.node("input", k), inputs)
         return strain
@@ -237,7 +255,7 @@ def _is_number(expression: Expr) -> bool:
 def _is_tunable(parent: Expr, position: int) -> bool:
     """Whether an operand is a number that might differ in another phase."""
     operand = parent.ufl_operands[position]
-    if not _is_number(operand):
+    if not _is_number(operand) or isinstance(parent, classes.BesselFunction):
         return False
     if isinstance(parent, classes.ListTensor):
         return all(map(_is_number, parent.ufl_operands)) or float(operand) != 0
@@ -256,4 +274,4 @@ def _arrange(array: Ints, labels: Any, wanted: Any) -> Ints:
     """Put labelled axes in the wanted order: repeated labels give diagonals, new ones length 1."""
     present = [label for label in wanted if label in labels]
     view = np.einsum(array, [present.index(label) for label in labels], range(len(present)))
-    return np.expand_dims(view, [k for k, label in enumerate(wanted) if label not in labels])
+    return np.expand_dims(view, tuple(k for k, label in enumerate(wanted) if label not in labels))

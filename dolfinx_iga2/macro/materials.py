@@ -73,7 +73,7 @@ class CallbackPoints(PointMaterial):
 
     needs_positive_volume = False
 
-    def __init__(self, callback: Callable[..., Any], dim: int, count: int) -> None:
+    def __init__(self, callback: Any, dim: int, count: int) -> None:
         self._callback, self._dim, self._count = callback, dim, count
         self.least_order = count_strains(callback, "the material callback")
         parameters = inspect.signature(callback).parameters
@@ -115,22 +115,30 @@ class CallbackPoints(PointMaterial):
     def rollback(self) -> None:
         getattr(self._callback, "rollback", lambda: None)()
 
-    def history(self) -> Floats:
-        if not self.has_history:
-            return np.zeros((self._count, 0))
-        if not (hasattr(self._callback, "get_state") and hasattr(self._callback, "set_state")):
+    def signature(self) -> None:
+        self._require_state_hooks()
+
+    def _require_state_hooks(self) -> None:
+        hooks = hasattr(self._callback, "get_state") and hasattr(self._callback, "set_state")
+        if self.has_history and not hooks:
             raise TypeError(
                 "the callback has a commit hook, so its history must be saved or carried over: "
                 "give it get_state() and set_state(array), with one row for each Gauss point"
             )
+
+    def history(self) -> Floats:
+        self._require_state_hooks()
+        if not self.has_history or self._count == 0:
+            return np.zeros((self._count, 0))
         rows = finite_array(self._callback.get_state(), "the callback's state")
         if rows.ndim != 2 or len(rows) != self._count:
             raise ValueError(f"get_state must return shape ({self._count}, k), not {rows.shape}")
         return rows
 
     def set_history(self, rows: Floats) -> None:
-        if self.has_history:
-            self._callback.set_state(rows)  # type: ignore[attr-defined]
+        self._require_state_hooks()
+        if self.has_history and self._count:
+            self._callback.set_state(rows)
 
     def export(self, points: Sequence[int]) -> list[Any]:
         return list(self.history()[list(points)])

@@ -153,7 +153,8 @@ class Newton:
         if self._diagonal is None:
             return 0.0
         forces = self._diagonal * (np.abs(system.u.x.array[: system.owned]) + system.cell_size)
-        return system.stress._material.noise * float(np.sqrt(system.dot(forces, forces)))
+        forces *= system.stress._material.noise
+        return float(np.sqrt(system.dot(forces, forces)))
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         size, step, residual = norms

@@ -8,14 +8,14 @@ from typing import Any, Protocol
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_iga2.fem.boundary import Sides, points_near
+from dolfinx_iga2.fem.boundary import SIDES, Sides, points_near, side_numbers
 from dolfinx_iga2.fem.dirichlet import FittedBC
 from dolfinx_iga2.macro.newton import Newton
 from dolfinx_iga2.macro.progress import Progress
 from dolfinx_iga2.macro.stress import HomogenizedStress
 from dolfinx_iga2.macro.supports import require_supports
 from dolfinx_iga2.macro.system import System
-from dolfinx_iga2.support.arrays import Floats, finite_array, integer
+from dolfinx_iga2.support.arrays import Floats, Ints, finite_array, integer
 from dolfinx_iga2.support.errors import ConvergenceError
 from dolfinx_iga2.support.parallel import one_blas_thread, shared_errors
 
@@ -200,20 +200,20 @@ class MacroProblem:
         forces = np.bincount(dofs % dim, system.forces()[dofs], minlength=dim)
         return system.comm.allreduce(forces)
 
-    def _held_dofs(self, sides: Sides) -> Any:
+    def _held_dofs(self, sides: Sides) -> Ints:
         """The fixed dofs on the sides, and in the further layers that are fixed as a whole."""
         system, V = self._system, self._system.space
-        held = []
-        for component in range(V._block_size):
-            found = np.zeros(0, dtype=int)
-            for layers in itertools.takewhile(lambda n: n <= min(V._dofs.basis.shape), (1, 2, 3)):
-                dofs = points_near(V, sides, layers) * V._block_size + component
+        held = [np.zeros(0, dtype=int)]
+        for side, component in itertools.product(
+            side_numbers(V.mesh.patch, sides), range(V._block_size)
+        ):
+            for layers in range(1, min(3, V._dofs.basis.shape[side // 2] // 2) + 1):
+                dofs = points_near(V, SIDES[side], layers) * V._block_size + component
                 dofs = dofs[dofs < system.owned]
                 if layers > 1 and not system.stress._all(system.fixed[dofs].all()):
                     break
-                found = dofs[system.fixed[dofs]]
-            held.append(found)
-        return np.concatenate(held)
+                held.append(dofs[system.fixed[dofs]])
+        return np.unique(np.concatenate(held))
 
 
 def _load_values(load: Any, steps: Any) -> Floats:

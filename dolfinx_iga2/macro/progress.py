@@ -41,8 +41,8 @@ class Progress:
         reached = self._done + self._span * share
         covered, elapsed = reached - (self._first or 0.0), time.monotonic() - self._start
         left = _duration(elapsed * (self._steps - reached) / covered) if covered > 0 else "?"
-        step = f"{int(self._done) + 1}/{self._steps}"
-        return f"step {step}  load {self._load:<6.4g}  iteration {self._iteration}  {middle}  left {left}"
+        step = f"step {int(self._done) + 1}/{self._steps}  load {self._load:<6.4g}"
+        return f"{step}  iteration {self._iteration}  {middle}  left {left}"
 
     def points_done(self, share: float) -> None:
         """Rank 0's share stands for all, as the points are shared out evenly."""
@@ -67,7 +67,7 @@ class Progress:
 
     @contextlib.contextmanager
     def deferring_interrupts(self) -> Iterator[None]:
-        """Note the first Ctrl-C, to be raised where all ranks can follow. A second one is at once."""
+        """Put off the first Ctrl-C until all ranks can follow. A second one acts at once."""
         in_charge = signal.getsignal(signal.SIGINT) is signal.default_int_handler
         if not in_charge or threading.current_thread() is not threading.main_thread():
             yield

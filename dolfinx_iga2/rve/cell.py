@@ -95,7 +95,7 @@ class RVE:
         labels, energies = list(self._energies), list(self._energies.values())
         index = np.array([labels.index(k) if k in labels else -1 for k in self._phases.labels])
         self._point_phases = index = index[self._phases.index]
-        moduli = np.array([np.abs(energy.rest_moduli[: self.dim**2]).max() for energy in energies])
+        moduli = np.array([energy.modulus for energy in energies])
         solid = self._phases.solid
         constraints = Constraints(self._basis, boundary, order, solid, moduli[index].mean(axis=1))
         grid = Assembler(self._basis, constraints.nodes, energies, index)
@@ -211,7 +211,7 @@ def _dimensions(cells: Any, size: Any, phases: Any) -> tuple[tuple[int, ...], tu
     if cells is None and not image:
         raise ValueError("cells is missing: say how many the RVE has, as in cells=(8, 8, 8)")
     cells = image if cells is None else cells
-    dim = next((len(given) for given in (cells, image or 0, size) if np.ndim(given)), 3)
+    dim = next((np.size(given) for given in (cells, image or 0, size) if np.ndim(given)), 3)
     if dim not in (2, 3):
         raise ValueError(f"an RVE has 2 or 3 directions, but cells, phases or size has {dim}")
     lengths = positive_array(per_direction(size, dim, "size"), "size")

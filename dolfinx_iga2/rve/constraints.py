@@ -5,6 +5,8 @@ put back afterwards to meet what it can of the constraints. The others, at most 
 the factorisation (see `stiffness`) and never enter the matrix.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
@@ -67,9 +69,10 @@ class Constraints:
         self.separators = dissect(adjacency[free][:, free], positions[free])
         elimination = np.concatenate([separator.nodes for separator in self.separators])
         self._functions = np.flatnonzero(free)[elimination]
+        self.positions = positions[self._functions]
         self.nodes = np.full(basis.size, -1)
         self.nodes[self._functions] = np.arange(len(elimination))
-        self.rows = np.kron(rows[:, elimination], np.eye(basis.dim))
+        self.rows: Any = np.kron(rows[:, elimination], np.eye(basis.dim))
 
     def expand(self, w: Floats) -> Floats:
         """The control values [function, component] of the fluctuation with these unknowns."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from dolfinx_iga2.kernels.assembly import Assembler, Residual
 from dolfinx_iga2.kernels.factor import SingularError
+from dolfinx_iga2.rve.fill import FillStiffness
 from dolfinx_iga2.rve.stiffness import Stiffness
 from dolfinx_iga2.support.arrays import Floats
 from dolfinx_iga2.support.errors import ConvergenceError
@@ -19,14 +20,18 @@ _MAX_TANGENTS = 40
 _MAX_UPDATES = 40
 _WATCHDOG_STEPS = 6
 _SHORTEST_STEP = 1e-6
+_COLLAPSED = 0.05
 
 
 class Targets(NamedTuple):
-    """Energy densities: the decrement to reach, the one that round-off may leave, and the noise."""
+    """Energy densities: the decrement to reach, the one that round-off may leave, the energy's own
+    noise, and the decrement from which an equilibrium is in plain sight.
+    """
 
     decrement: float
     floor: float
     noise: float
+    near: float
 
 
 def fault(state: Residual) -> str | None:
@@ -45,17 +50,23 @@ class Newton:
     """
 
     def __init__(
-        self, grid: Assembler, stiffness: Stiffness, e: Floats, w: Floats, state: Residual
+        self,
+        grid: Assembler,
+        stiffness: Stiffness | FillStiffness,
+        e: Floats,
+        w: Floats,
+        state: Residual,
     ) -> None:
         self._grid, self._stiffness, self._e = grid, stiffness, e
         self.w, self.state = w, state
         self._updates: list[tuple[Floats, Floats, float]] = []
         self._tangents = 0
         self.settled = 0.0
-        self._fresh = False
+        self._fresh = self._blocked = False
         self._watchdog = True
 
-    def converge(self, targets: Targets) -> None:
+    def converge(self, targets: Targets, patient: bool = True) -> None:
+        """Unless `patient`, give up once a small det F cuts a step short."""
         stiffness = self._stiffness
         if not stiffness.ready or stiffness.negative_modes:
             self._refresh()
@@ -66,6 +77,8 @@ class Newton:
             step, decrement = self._direction()
             if decrement <= targets.decrement:
                 return
+            if stiffness.negative_modes and decrement <= targets.near and self._to_saddle():
+                continue
             history.append(decrement)
             if not self._fresh and _remaining(history, targets.decrement) > budget:
                 if decrement <= targets.floor and self._tangents >= 2:
@@ -75,14 +88,27 @@ class Newton:
                 history = []
                 continue
             fresh, length = self._fresh, self._search(step, targets.noise)
+            if not patient and self._blocked and self.state.least_determinant < _COLLAPSED:
+                raise ConvergenceError(f"a part of the cell is collapsing ({self._where()})")
             if length == 0 and fresh:
                 if decrement <= targets.floor:
                     self.settled = targets.floor
                     return
                 raise ConvergenceError(f"the line search finds no lower energy ({self._where()})")
-            if length < 1 or stiffness.negative_modes or len(self._updates) > _MAX_UPDATES:
+            worn = length < 1 or len(self._updates) > _MAX_UPDATES
+            if worn or stiffness.negative_modes or stiffness.is_cheap_to_renew:
                 self._refresh()
                 history = []
+
+    def _to_saddle(self) -> bool:
+        """Take Newton's own step, also uphill, or round-off would choose how the cell buckles."""
+        step = self._stiffness.precondition(-self.state.forces[:, None])[:, 0]
+        length, trial = self._admissible(step, 1.0)
+        if length < 1 or self._tangents > _MAX_TANGENTS // 4:
+            return False
+        self.w, self.state = self.w + step, trial
+        self._refresh()
+        return True
 
     def _where(self) -> str:
         negative = self._stiffness.negative_modes
@@ -91,9 +117,9 @@ class Newton:
 
     def _refresh(self) -> None:
         self._tangents += 1
-        if self._tangents > _MAX_TANGENTS:
+        if self._tangents > _MAX_TANGENTS * (5 if self._stiffness.is_cheap_to_renew else 1):
             raise ConvergenceError(
-                f"Newton has not converged after {_MAX_TANGENTS} tangents ({self._where()})"
+                f"Newton has not converged after {self._tangents - 1} tangents ({self._where()})"
             )
         self._grid.tangent(self._e, self.w, self._stiffness.blocks, coupled=False)
         try:
@@ -135,6 +161,7 @@ class Newton:
         """Move along the step, and return how far."""
         slope = self._slope(step, self.state)
         length, trial = self._admissible(step, 1.0)
+        self._blocked = length < 1
         while length > 0:
             gain, end_slope = trial.energy - self.state.energy, self._slope(step, trial)
             # A gain below the energy's round-off is judged by the slope alone.

@@ -111,7 +111,7 @@ class PhaseMap:
 
 
 def _pieces(solid: Bools, periodic: bool, smooth: bool) -> Ints:
-    """A number for each connected piece. Smooth splines also join cells across edges and corners."""
+    """A number for each connected piece. Smooth splines join cells across corners too."""
     number = np.arange(solid.size).reshape(solid.shape)
     padded = np.pad(number, 1, "wrap" if periodic else "edge")
     links = []

@@ -96,7 +96,7 @@ class WarmStarts(PointMaterial):
             try:
                 values = item and source._rve._basis.prolong(item[1], self._rve._basis)
             except ValueError:
-                return  # This cell is no refinement of that one, whose fluctuation is then no guide.
+                return  # This cell does not refine that one, whose fluctuation is no guide.
             w = item and self._solver.constraints.restrict(values).astype(self._precision)
             states.append(item and State(item[0], w))
         pairs = zip(self.wanted_points(), which)

@@ -1,5 +1,6 @@
 """The full-order cell: follow the load to a macro strain, then condense the fluctuation out."""
 
+import contextlib
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_iga2.kernels import strain
-from dolfinx_iga2.kernels.assembly import Assembler
+from dolfinx_iga2.kernels.assembly import Assembler, Residual
 from dolfinx_iga2.kernels.energy import Energy
 from dolfinx_iga2.kernels.factor import SingularError
 from dolfinx_iga2.kernels.strain import Packed
 from dolfinx_iga2.rve.constraints import Constraints
+from dolfinx_iga2.rve.fill import FillStiffness
 from dolfinx_iga2.rve.newton import Newton, Targets, fault
 from dolfinx_iga2.rve.stiffness import Stiffness
 from dolfinx_iga2.support.arrays import Floats
@@ -19,6 +21,10 @@ from dolfinx_iga2.support.errors import ConvergenceError, InstabilityWarning
 
 _SMALLEST_SUBSTEP = 2.0**-10
 _ROUNDS = 5
+# Moduli, relative to the stiffest phase's: below which a phase counts as a void's fill, and to
+# which such a fill is raised. It fades by one factor at a time, solved to a rough decrement.
+_VOID_FILL, _STIFFEST_FILL, _FADE, _ROUGH = 1e-3, 3e-2, 10**0.5, 1e-5
+_COSTLY = 8.0
 _EPS = float(np.finfo(float).eps)
 
 
@@ -46,6 +52,7 @@ class CellSolver:
         self.sensitivity = np.zeros((grid.size, 0))
         self.parameters = b""
         self.solves = 0
+        self._softening = 1.0
         self.refresh()
 
     def refresh(self) -> None:
@@ -56,6 +63,9 @@ class CellSolver:
         if parameters != self.parameters:
             self.parameters = parameters
             self.objective = all(energy.is_objective() for energy in self.energies)
+            moduli = np.array([energy.modulus for energy in self.energies])
+            self._stiffest = moduli.max() or 1.0
+            self._softness = np.where(moduli > 0, moduli / self._stiffest, 1.0)
             self.stiffness.ready = False
             self._targets: Targets | None = None
 
@@ -78,12 +88,12 @@ class CellSolver:
             self.stiffness.rotation = rotation
             try:
                 newton = self._follow(e, start)
+                packed, w = self._finish(e, newton) if tangent else self._stress_only(newton)
             except ConvergenceError:
                 if start is self.rest:
                     raise
                 self._targets = None
                 return self.solve(e, self.rest, tangent)
-            packed, w = self._finish(e, newton) if tangent else self._stress_only(newton)
         except SingularError:
             raise ConvergenceError(
                 "the cell's stiffness is singular or not finite: some deformation costs no energy"
@@ -95,7 +105,7 @@ class CellSolver:
         rotation = self.stiffness.rotation
         here, w = strain.resized(start.e, len(e)), start.w.astype(float)
         origin, goal = here, strain.turned(e, rotation.T)
-        done, substep = 0.0, 1.0
+        done, substep, may_stiffen = 0.0, 1.0, self._softness.min() < _VOID_FILL
         while True:
             reach = min(1.0, done + substep)
             there = origin + reach * (goal - origin)
@@ -103,11 +113,17 @@ class CellSolver:
             guess = w + self.sensitivity[:, :known] @ (there - here)[:known]
             try:
                 turned = e if reach == 1 else strain.turned(there, rotation)
-                newton = self._start(turned, [strain.turned(v, rotation) for v in (guess, w)])
+                guesses = [strain.turned(vector, rotation) for vector in (guess, w)]
+                newton = Newton(self.grid, self.stiffness, turned, *self._start(turned, guesses))
                 assert self._targets is not None
-                newton.converge(self._targets)
+                newton.converge(self._targets, patient=not may_stiffen)
             except ConvergenceError as error:
                 self.stiffness.ready = False
+                if may_stiffen:
+                    may_stiffen = False
+                    with contextlib.suppress(ConvergenceError):
+                        return self._with_fading_fill(e)
+                    self.stiffness.ready = False
                 substep /= 2
                 if substep < _SMALLEST_SUBSTEP:
                     raise ConvergenceError(
@@ -120,13 +136,39 @@ class CellSolver:
             here, w = there, strain.turned(newton.w, rotation.T)
             done, substep = reach, min(1.5 * substep, 1 - reach)
 
-    def _start(self, e: Floats, guesses: list[Floats]) -> Newton:
+    def _with_fading_fill(self, e: Floats) -> Newton:
+        """Stiffen the soft phases, and let them fade back to what they are.
+
+        Where a void closes, its soft fill acts as a contact barrier that Newton keeps running
+        into. This is the remedy of interior-point methods.
+        """
+        assert self._targets is not None
+        w, floor, self.stiffness.negative_modes = self.rest.w, _STIFFEST_FILL, 0
+        nodes = self.grid.nodes_of(self._softness < _STIFFEST_FILL)
+        stiffness: Stiffness | FillStiffness = self.stiffness
+        if 0 < len(nodes) < self.grid.num_nodes / 2 and stiffness.factor_cost > _COSTLY:
+            stiffness = FillStiffness(self.stiffness, nodes)
+        while True:
+            last = floor < 2 * self._softness.min()
+            rough = self._targets._replace(decrement=_ROUGH * floor * self._stiffest)
+            with self.grid.stiffened(
+                np.maximum(1.0, 0 * self._softness if last else floor / self._softness)
+            ):
+                newton = Newton(self.grid, stiffness, e, *self._start(e, [w]))
+                newton.converge(self._targets if last else rough)
+            if last:
+                # What follows needs the whole cell's own factorisation.
+                self.stiffness.ready = stiffness is self.stiffness
+                return Newton(self.grid, self.stiffness, e, newton.w, newton.state)
+            w, floor = newton.w, floor / _FADE
+
+    def _start(self, e: Floats, guesses: list[Floats]) -> tuple[Floats, Residual]:
         for guess in guesses:
             w = self.constraints.project(guess)
             state = self.grid.residual(e, w)
             if (cause := fault(state)) is None:
-                return Newton(self.grid, self.stiffness, e, w, state)
-        raise ConvergenceError(cause)
+                return w, state
+        raise ConvergenceError(str(cause))
 
     def _stress_only(self, newton: Newton) -> tuple[Packed, Floats]:
         state, rotation = newton.state, self.stiffness.rotation
@@ -180,6 +222,7 @@ class CellSolver:
             decrement=self.tolerance**2 * sizes[0],
             floor=(100 * _EPS * bounds[0]) ** 2 / sizes[0] + 1e4 * self.tolerance**2 * sizes[0],
             noise=100 * _EPS * bounds[0],
+            near=1e-8 * sizes[0],
         )
         self.sensitivity = strain.turned_columns(sensitivity @ turn, stiffness.rotation.T)
         return (tangent + tangent.T) / 2, sensitivity, guess[:, -1]

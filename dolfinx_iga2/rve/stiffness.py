@@ -22,10 +22,12 @@ _PROBE_TOLERANCE = 1e-3
 
 
 class Stiffness:
+    is_cheap_to_renew = False
+
     def __init__(self, grid: Assembler, constraints: Constraints) -> None:
-        self._grid, self.constraints = grid, constraints
-        self.tree = FrontTree(constraints.separators, grid.starts, grid.rows, grid.dim)
-        self.blocks = np.zeros((len(grid.rows), grid.dim, grid.dim))
+        self.sparsity, self.constraints = grid.sparsity, constraints
+        self.tree = FrontTree(constraints.separators, grid.sparsity)
+        self.blocks = np.zeros((len(grid.sparsity.rows), grid.dim, grid.dim))
         self._single_works = self.tree.flops > _DIRECT_FLOPS
         self._factor: Factor | None = None
         self.ready = self.current = False
@@ -42,7 +44,7 @@ class Stiffness:
         self.ready = False
         if self._factor is None or self._factor.single != single:
             self._factor = None
-            self._factor = Factor(self._grid, self.tree, single)
+            self._factor = Factor(self.sparsity, self.tree, single)
         factor, rows = self._factor, self.constraints.rows
         try:
             factor.update(self.blocks)
@@ -64,7 +66,7 @@ class Stiffness:
             self.negative_modes -= int((across < 0).sum())
         if single:
             noise = self.constraints.project(factor.white_noise())
-            self._probe = np.c_[factor.multiply(self.blocks, noise), noise]
+            self._probe = np.c_[self.multiply(noise), noise]
         self.ready = self.current = True
 
     def precondition(self, forces: Floats, absolute: bool = False) -> Floats:
@@ -84,13 +86,17 @@ class Stiffness:
             result -= turned_columns(self._borders[absolute] @ reactions, turn)
         return result
 
+    def multiply(self, x: Floats) -> Floats:
+        assert self._factor is not None
+        return self._factor.multiply(self.blocks, x)
+
     def _is_worn(self) -> bool:
         """Whether the last use cost more than the average one, factorising included."""
         costs = self._costs
         return bool(costs) and costs[-1] * len(costs) > self.factor_cost + sum(costs)
 
     def solve(self, forces: Floats, guess: Floats, tolerances: Floats) -> tuple[Floats, Floats]:
-        """K x = forces for each column, to a squared error in the energy norm. Also the residual."""
+        """x with K x = forces, to each column's squared energy error, and the residual."""
         reusable = self._factor is not None and self._factor.single and not self._is_worn()
         if not (self.ready and (self.current or reusable)):
             self.factorise()
@@ -107,15 +113,14 @@ class Stiffness:
     ) -> tuple[Floats, Floats] | None:
         """None if K is not positive definite, or if factorising again is the faster way."""
         assert self._factor is not None
-        multiply, columns = self._factor.multiply, forces.shape[1]
-        x = guess
+        x, columns = guess, forces.shape[1]
         if not self.current:
             # An old factorisation says nothing of stability, and the forces may be too symmetric
             # to stir a buckling mode. CG cannot converge on a random force without meeting it.
             probe = turned_columns(self._probe, self.rotation @ self._factor_rotation.T)
             forces, x = np.c_[forces, probe[:, 0]], np.c_[x, probe[:, 1]]
             tolerances = np.r_[tolerances, _PROBE_TOLERANCE]
-        residual = self.constraints.project(forces - multiply(self.blocks, x))
+        residual = self.constraints.project(forces - self.multiply(x))
         direction, previous = np.zeros_like(x), np.full(len(tolerances), np.inf)
         for iteration in range(1, 7 + round(self.factor_cost)):
             step = self.precondition(residual)
@@ -124,7 +129,7 @@ class Stiffness:
                 self._costs.append(iteration)
                 return x[:, :columns], residual[:, :columns]
             direction = step + error / previous * direction
-            product = self.constraints.project(multiply(self.blocks, direction))
+            product = self.constraints.project(self.multiply(direction))
             curvature = np.einsum("ij,ij->j", direction, product)
             moving = error > 1e-6 * tolerances
             if not (curvature[moving] > 0).all():

@@ -115,7 +115,7 @@ class Basis:
         return np.stack([self._blossom(cells, arguments) for arguments in ends], axis=-1)
 
     def _blossom(self, cells: Ints, arguments: Floats) -> Floats:
-        """The polar forms of the cells' functions, by de Boor's scheme with one argument a level."""
+        """The polar forms of the cells' functions, by de Boor with one argument a level."""
         p = self.degree
         knots = self.knots[self._unwrapped[cells, :1] + np.arange(1, 2 * p + 1)]
         net = np.broadcast_to(np.eye(p + 1), (len(cells), p + 1, p + 1))

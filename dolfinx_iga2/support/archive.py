@@ -50,7 +50,7 @@ def read_archive(path: Path, kind: str, version: int) -> Arrays:
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                if archive.zip.testzip() is not None:
+                if archive.zip is None or archive.zip.testzip() is not None:
                     raise ValueError("a checksum is wrong")
                 arrays = _Contents(archive)
         except (

@@ -19,7 +19,7 @@ def finite_array(value: Any, name: str) -> Floats:
     except ValueError as error:
         raise ValueError(f"{name} must be a regular array: its rows differ in length") from error
     if given.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must hold real numbers, not {value!r:.60}")
+        raise TypeError(f"{name} must hold real numbers, not {type(value).__name__}")
     if not np.isfinite(given).all():
         raise ValueError(f"{name} holds NaN or infinity; every entry must be finite")
     return np.array(given, dtype=np.float64, order="C")

@@ -188,6 +188,11 @@ class Correction:
             None if series.tangent is None else series.tangent + hessian,
         )
 
+    @property
+    def round_off(self) -> float:
+        """A bound on that of the gradient: the Gaussians' weights are large, and cancel."""
+        return float(np.finfo(float).eps * np.abs(self._weights[0]).sum() / self.width)
+
     def novelty(self, x: Floats, known: Floats) -> tuple[Floats, Floats]:
         """How unfamiliar each state is given the `known` ones, from 0 to about 1.
 

@@ -136,7 +136,7 @@ class ReducedRVE:
         write_archive(Path(path), _KIND, _VERSION, arrays)
 
     def load(self, path: str | os.PathLike[str]) -> "ReducedRVE":
-        """Replace what has been learned by a file's, which must be for the same RVE. Returns self."""
+        """Take up what a file for the same RVE has learned, in place of its own. Returns self."""
         arrays = read_archive(Path(path), _KIND, _VERSION)
         if name := first_difference(section("signature", arrays), self.rve._signature()):
             raise ValueError(f"{path} was trained for a different RVE: they differ in the {name}")
@@ -169,8 +169,6 @@ class ReducedRVE:
 class _ReducedPoints(PointMaterial):
     """The reduced cell keeps nothing for each point, so its memory does not grow with them."""
 
-    noise = 1e-12
-
     def __init__(self, model: ReducedRVE, comm: MPI.Comm) -> None:
         self._model, self._comm = model, comm
 
@@ -182,6 +180,7 @@ class _ReducedPoints(PointMaterial):
             model._from_arrays(comm.bcast(model._to_arrays()))
         response = model._evaluate(comm, strains, tangent, report)
         self.solves += len(strains)
+        self.noise = model._surrogates[strain.order_of(model.dim, strains.shape[1])].noise()
         return response
 
     def version(self) -> bytes:

@@ -140,7 +140,7 @@ class _Sample:
 def _modes(
     sample: _Sample, snapshots: Sequence[Snapshot], scales: Floats, effort: Effort
 ) -> Floats:
-    """The strains [point, strain, mode] of modes with unit energy. A mirrored cell's are odd or even."""
+    """The strains [point, strain, mode] of unit-energy modes; odd or even in a mirrored cell."""
     columns = []
     for snapshot in snapshots:
         amplitude = np.linalg.norm(snapshot.x / scales) or 1.0

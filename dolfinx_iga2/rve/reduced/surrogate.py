@@ -64,12 +64,17 @@ class Surrogate:
         assert self._known.tangent is not None
         return self._known.stress[0] + x @ self._known.tangent[0]
 
+    def noise(self) -> float:
+        """The strain that its round-off amounts to."""
+        assert self.projection is not None
+        return 1e-13 + self._correction.round_off / float(self.projection.modulus)
+
     def norms(self, stress: Floats) -> Floats:
         """The norms of P, Q, … along the last axis."""
         return np.stack([np.linalg.norm(stress[..., b], axis=-1) for b in self._blocks], axis=-1)
 
     def _levers(self, x: Floats) -> Floats:
-        """What each stress's error grows with, beside the novelty. A mirrored cell's Q needs a G."""
+        """What each stress's error grows with, beside novelty. A mirrored cell's Q needs a G."""
         stretch, higher = self.norms(x)[:, 0], np.linalg.norm(x[:, ~self._blocks[0]], axis=1)
         levers = [np.ones(len(x)), higher + stretch * (not self._mirrored), higher + stretch]
         return np.stack(levers[: len(self._blocks)], axis=1)
@@ -124,6 +129,8 @@ class Surrogate:
 
     def learn(self, solves: list[Solve], focus: Floats, try_harder: bool) -> None:
         """Take up full solves. When there are too many, forget those farthest from `focus`."""
+        # Needing many anchors shows that the projection leaves too much to the correction.
+        try_harder |= len(self.x) > (self._level + 1) * MOST_ANCHORS // len(LEVELS)
         rebuild = try_harder and self._level + 1 < len(LEVELS)
         self._level += rebuild
         for solve in solves:

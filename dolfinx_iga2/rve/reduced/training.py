@@ -116,7 +116,7 @@ class Call:
         return float(ratios.max())
 
     def _pick(self, wanted: Ints, urgency: Floats, each: int) -> list[tuple[int, int, Floats]]:
-        """(rank, point, x) of `each` state for each rank to solve, as unlike each other as can be."""
+        """(rank, point, x) of `each` states a rank to solve, as unlike as can be."""
         comm, count = self._comm, each * self._comm.size
         best = wanted[np.argsort(-urgency[wanted])[: _NOMINEES * count]]
         best = np.r_[best, wanted[:: max(1, len(wanted) // _NOMINEES)]] if count > 1 else best[:1]
@@ -169,7 +169,7 @@ class Call:
         return Solve(x, coordinates.restrict(response), fields.astype(np.float32))
 
     def _evaluate(self, tangent: bool) -> tuple[Packed, int]:
-        """The answer at every state, and at how many the projected cell failed and the full one stood in."""
+        """The answer at every state, and how many full solves stood in for failed ones."""
         surrogate, (count, size) = self._surrogate, self._strains.shape
         answer = Packed(
             np.empty(count),
