@@ -1,0 +1,130 @@
+"""Computations whose results must not depend on the number of ranks: on_ranks.py DIRECTORY."""
+
+import json
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx.mesh
+import numpy as np
+import ufl
+from dolfinx import fem
+from helpers import (
+    TRAPEZOID,
+    Plasticity,
+    cantilever,
+    hessian,
+    integral,
+    quarter_annulus,
+    small_rve,
+    solve,
+    space,
+    tip,
+    wavy,
+)
+
+import dolfinx_iga2 as iga
+
+comm = MPI.COMM_WORLD
+
+
+def plate(patch):
+    V = space(patch)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    a = (ufl.inner(hessian(u), hessian(v)) + u * v) * ufl.dx
+    bcs = (
+        []
+        if patch.periodic[0]
+        else [iga.dirichletbc(lambda x: 1 + x[-1], "left", V, normal_derivative=0.5)]
+    )
+    uh = solve(a, ufl.sin(5 * x[0]) * v * ufl.dx, bcs)
+    values = iga.evaluate(uh, patch(np.random.default_rng(0).random((3, patch.dim))))
+    return [*values, integral(uh * ufl.dx), integral(iga.to_lagrange(uh) ** 2 * ufl.dx)]
+
+
+def located_dofs():
+    V = space(iga.box((0, 0), (1, 1), (6, 2), 3))
+    facets = dolfinx.mesh.locate_entities_boundary(V.mesh, 1, lambda x: (x[0] < 0.4) & (x[1] < 0.1))
+    u = iga.project(1.0, V)
+    fem.dirichletbc(0.0, iga.locate_dofs(V, 1, facets), V).set(u.x.array)
+    return [integral(u * ufl.dx)]
+
+
+def two_levels(material, order=2, cells=(1, 1), output=None):
+    coarse, results = None, []
+    for factor in (1, 2):
+        problem, stress, t = cantilever(material(), 0.005, np.multiply(cells, factor), order=order)
+        if coarse is not None:
+            stress.start_from(coarse)
+        problem.solve(t, 3 - factor, progress=False)
+        results += [*tip(stress), *problem.reaction("left")]
+        coarse = stress
+    if output is not None:
+        results += stress.micro([0.1, 0.2]).Q_mean.ravel().tolist()
+        iga.plot(stress.von_mises, output / "stress.png", displacement=stress.u)
+        for suffix in (".pvd", ".bp"):
+            with iga.Writer(output / f"run{suffix}", {"u": stress.u, "P": stress.P}) as file:
+                file.write()
+    return results
+
+
+def shared_work():
+    rve = small_rve()
+    problem, _, t = cantilever(rve, cells=1)
+    problem.solve(t, progress=False)
+    fast = small_rve().reduced()
+    problem, _, t = cantilever(fast)
+    problem.solve(t, progress=False)
+    return comm.allgather([rve.solves, fast.rve.solves, fast.full_solves])
+
+
+def errors():
+    """What each rank is told when only the last one has a reason to fail."""
+    elastic, last = iga.Hyperelastic(iga.materials.neo_hooke(1.0, 1.0)), comm.rank == comm.size - 1
+
+    def failing(F):
+        if last and np.abs(F - np.eye(2)).max() > 0:
+            raise KeyError("only here")
+        return elastic(F)
+
+    def run(material):
+        problem, _, t = cantilever(material, order=1)
+        problem.solve(t, progress=False)
+
+    V = space(iga.box((0, 0), (1, 1), 3))
+    attempts = [
+        lambda: run(failing),
+        lambda: run(lambda F: iga.Response(P=F * (np.nan if last else 0))),
+        lambda: iga.evaluate(iga.Function(V), [[0.5, 0.5 + last]]),
+        lambda: iga.project(lambda x: x if last else x[0], V),
+        lambda: fem.form(ufl.TestFunction(V) * ufl.dx),
+    ]
+    messages = []
+    for attempt in attempts:
+        try:
+            attempt()
+            messages.append("")
+        except Exception as error:
+            messages.append(f"{type(error).__name__}: {error}")
+    return comm.allgather(messages)
+
+
+if __name__ == "__main__":
+    output = Path(sys.argv[1])
+    results = {
+        "trapezoid": plate(iga.multilinear(TRAPEZOID, (7, 2))),
+        "curved 3D": plate(wavy(3, 2)),
+        "NURBS": plate(quarter_annulus().elevate(1).refine(3)),
+        "fewer cells than ranks": plate(iga.multilinear(TRAPEZOID, 1, 3)),
+        "4 periodic cubic cells": plate(iga.box(0, 1, 4, 3, periodic=True)),
+        "doubly periodic 2x2": plate(iga.box((0, 0), (1, 1), 2, periodic=True)),
+        "located dofs": located_dofs(),
+        "two scales": two_levels(small_rve, output=output),
+        "plastic": two_levels(Plasticity, order=1, cells=(2, 1)),
+        "reduced": two_levels(lambda: small_rve().reduced(1e-6)),
+        "work": shared_work(),
+        "errors": errors(),
+    }
+    if comm.rank == 0:
+        (output / "results.json").write_text(json.dumps(results))

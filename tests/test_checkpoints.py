@@ -1,0 +1,181 @@
+"""Runs that are killed and resumed, and files that must be refused."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import time
+
+import numpy as np
+import pytest
+from helpers import (
+    DATA,
+    TESTS,
+    Plasticity,
+    cantilever,
+    command,
+    environment,
+    gradient_neo_hooke,
+    relative,
+    run,
+    small_rve,
+)
+from resumable import two_levels
+
+import dolfinx_iga2 as iga
+
+SCRIPT = TESTS / "resumable.py"
+
+
+class Stop(Exception):
+    pass
+
+
+def stop_in_step(number):
+    def after_step(count):
+        if count == number:
+            raise Stop
+
+    return after_step
+
+
+@pytest.mark.parametrize(
+    ("kind", "accuracy"), [("rve", 1e-9), ("reduced", 1e-6), ("plastic", 1e-9)]
+)
+@pytest.mark.parametrize("stopped", [3, 5, 6])
+def test_resuming_reaches_the_same_answer(tmp_path, kind, accuracy, stopped):
+    whole = two_levels(tmp_path / "whole.npz", kind)
+    with pytest.raises(Stop):
+        two_levels(tmp_path / "run.npz", kind, after_step=stop_in_step(stopped))
+    resumed = two_levels(tmp_path / "run.npz", kind)
+    assert resumed["steps"] == 7 - stopped
+    assert resumed["loads"] == whole["loads"]
+    assert relative(resumed["tip"], whole["tip"]) < accuracy
+    assert two_levels(tmp_path / "run.npz", kind) == {**resumed, "steps": 0}
+
+
+@pytest.mark.parametrize(
+    ("kind", "sent", "first", "second"),
+    [
+        ("plastic", signal.SIGKILL, 1, 3),
+        ("rve", signal.SIGKILL, 1, 2),
+        ("plastic", signal.SIGINT, 2, 1),
+    ],
+)
+def test_killed_run_resumes_on_other_ranks(tmp_path, kind, sent, first, second):
+    whole, path = two_levels(tmp_path / "whole.npz", kind), tmp_path / "run.npz"
+    arguments = command([SCRIPT, path, kind, 1.0], first)
+    with subprocess.Popen(
+        arguments, env=environment(), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as process:
+        while not path.exists() and process.poll() is None:
+            time.sleep(0.01)
+        time.sleep(1.2)
+        process.send_signal(sent)
+        assert process.wait(60) != 0
+    resumed = json.loads(run(SCRIPT, path, kind, ranks=second).stdout)
+    assert 0 < resumed["steps"] < 6
+    assert relative(resumed["tip"], whole["tip"]) < 1e-9
+
+
+def test_format_version_1_opens(tmp_path):
+    shutil.copy(DATA / "checkpoint-v1.npz", tmp_path / "old.npz")
+    resumed = two_levels(tmp_path / "old.npz", "plastic")
+    assert resumed["steps"] == 1
+    assert relative(resumed["tip"], two_levels(tmp_path / "new.npz", "plastic")["tip"]) < 1e-9
+
+
+def solve(path, material=small_rve, steps=2, **options):
+    problem, _, t = cantilever(material(), **options)
+    return problem.solve(t, steps, checkpoint=iga.Checkpoint(path), progress=False)
+
+
+@pytest.fixture
+def path(tmp_path):
+    solve(tmp_path / "run.npz")
+    return tmp_path / "run.npz"
+
+
+def assert_refused(path, message, **options):
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        solve(path, **options)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("change", "difference"),
+    [
+        ({"load": 0.010001}, "loads or the residual"),
+        ({"cells": (2, 3)}, "macro mesh"),
+        ({"length": 1.001}, "geometry"),
+        ({"steps": 3}, "load steps"),
+        ({"order": 1}, "order"),
+        ({"material": lambda: small_rve(contrast=5.001)}, "RVE energy"),
+        ({"material": lambda: small_rve().reduced()}, "reduced"),
+        ({"material": lambda: iga.Hyperelastic(gradient_neo_hooke(1.0))}, "material"),
+    ],
+)
+def test_checkpoint_of_another_problem(path, change, difference):
+    assert_refused(path, f"another problem.*{difference}", **change)
+
+
+def test_checkpoint_of_another_callback(tmp_path):
+    solve(tmp_path / "run.npz", Plasticity, order=1, load=0.003)
+    assert_refused(
+        tmp_path / "run.npz",
+        "material",
+        material=lambda: Plasticity(limit=0.011),
+        order=1,
+        load=0.003,
+    )
+
+
+def test_damaged_and_foreign_files(path):
+    good = path.read_bytes()
+    middle = good.index(b"level 0/stress") + 600
+    flipped = good[:middle] + bytes([good[middle] ^ 1]) + good[middle + 1 :]
+    for content in (b"", good[:100], good[:-30], flipped, b"notes of the day"):
+        path.write_bytes(content)
+        assert_refused(path, "truncated, damaged")
+    shutil.copy(DATA / "reduced-v1.npz", path)
+    assert_refused(path, "is no dolfinx_iga2 checkpoint")
+    np.savez(path, format="dolfinx_iga2 checkpoint", version=99)
+    assert_refused(path, "version 99")
+    np.savez(path, format=np.array([Stop], dtype=object))
+    assert_refused(path, "truncated, damaged")
+
+
+def test_full_disk_leaves_the_last_checkpoint(tmp_path, monkeypatch):
+    def fill_disk(count):
+        def fail(_):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+        if count == 3:
+            monkeypatch.setattr(os, "fsync", fail)
+
+    with pytest.raises(OSError, match="No space left.*unchanged"):
+        two_levels(tmp_path / "run.npz", "plastic", after_step=fill_disk)
+    monkeypatch.undo()
+    assert os.listdir(tmp_path) == ["run.npz"]
+    assert two_levels(tmp_path / "run.npz", "plastic")["steps"] == 4
+
+
+def test_unusable_settings_are_refused_before_the_solve(tmp_path):
+    class Forgetful:
+        def __call__(self, F):
+            raise AssertionError
+
+        def commit(self):
+            pass
+
+    with pytest.raises(TypeError, match="get_state"):
+        solve(tmp_path / "run.npz", Forgetful)
+    (tmp_path / "file").touch()
+    with pytest.raises(OSError, match="no writable directory"):
+        solve(tmp_path / "file" / "run.npz", lambda: lambda F: 1 / 0)
+    problem, _, t = cantilever(small_rve())
+    with pytest.raises(TypeError, match="iga.Checkpoint"):
+        problem.solve(t, checkpoint="run.npz")

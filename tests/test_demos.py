@@ -1,0 +1,104 @@
+"""Every demo runs at a small size, draws its picture, and meets its known numbers."""
+
+import cahn_hilliard
+import cook_levels
+import fibre_scaling
+import gradient_strip
+import kirchhoff_plate
+import mooney_rivlin
+import numpy as np
+import perforated_beam
+import plate_with_hole
+import pytest
+import void_rve
+from helpers import ROOT, reference, relative, run
+from matplotlib.image import imread
+
+import dolfinx_iga2 as iga
+
+
+@pytest.fixture
+def output(tmp_path):
+    yield tmp_path / "output"
+    (picture,) = (tmp_path / "output").glob("*.png")
+    assert imread(picture)[..., :3].std() > 0.05
+
+
+def test_kirchhoff_plate(output):
+    assert kirchhoff_plate.main(output=output) == pytest.approx(1 / 64, rel=5e-5)
+
+
+def test_plate_with_hole(output):
+    assert plate_with_hole.main(output=output) == pytest.approx(3, rel=1e-4)
+
+
+def test_gradient_strip(output):
+    coarse, fine = (gradient_strip.main(cells, output=output) for cells in (32, 64))
+    assert fine < 1e-4
+    assert coarse / fine > 6
+
+
+def test_cahn_hilliard_keeps_mass_and_loses_energy(output):
+    mass, energy = cahn_hilliard.main(16, 15, epsilon=0.04, dt=5e-3, output=output)[1].T
+    assert np.ptp(mass) < 1e-13
+    assert (np.diff(energy) < 0).all()
+
+
+def test_cahn_hilliard_amplifies_a_small_wave_as_predicted(output):
+    k2, dt, epsilon = (2 * np.pi) ** 2, 1e-3, 0.05
+    c, _ = cahn_hilliard.main(
+        32, 10, dt, epsilon, lambda x: 1e-5 * np.cos(2 * np.pi * x[0]), output
+    )
+    growth = ((1 + dt * k2) / (1 + dt * epsilon**2 * k2**2)) ** 10
+    assert iga.evaluate(c, [[0, 0.3]])[0] == pytest.approx(1e-5 * growth, rel=5e-4)
+
+
+def test_mooney_rivlin_has_every_digit_of_the_paper(output):
+    for von_mises, errors in mooney_rivlin.main(output=output).values():
+        assert {f"{value:.8f}" for value in (von_mises.min(), von_mises.max())} == {"6132.72515830"}
+        assert max(errors) <= 1e-13
+
+
+def test_fibre_scaling(output):
+    table = fibre_scaling.main(10, output)
+    assert table[1e-8][2] == pytest.approx(1.84e-5, rel=0.03)
+    scales = (1e0, 1e-2, 1e-4, 1e-8)
+    assert [table[s][3] for s in scales] == pytest.approx([100, 21.6, 0.23, 0.00217], rel=0.1)
+    # The separate program's figures at this size.
+    assert [table[s][2] for s in scales] == pytest.approx(
+        [7.08, 0.0887, 9.46e-4, 1.83e-5], rel=3e-3
+    )
+
+
+def test_void_rve(output):
+    responses = void_rve.main(12, output)
+    assert relative(responses["dirichlet"].P, reference("rve")["fibre_void_dirichlet"]["P"]) < 1e-8
+    assert responses["periodic"].energy < responses["dirichlet"].energy
+
+
+def test_cook_membrane_from_the_command_line_on_two_ranks(output):
+    options = ["--macro", 2, 2, 1, "--micro", 6, "--steps", 2, "--output", output]
+    tips = []
+    for extra in ([], ["--full-order"]):
+        printed = run(ROOT / "demos" / "cook_membrane.py", *options, *extra, ranks=2).stdout
+        assert "residual at each iteration" in printed
+        tips.append(
+            np.array(printed.split("Tip displacement: (")[1].split(")")[0].split(","), float)
+        )
+    assert relative(*tips) < 1e-4
+    assert (output / "cook_membrane.pvd").exists()
+
+
+def test_cook_levels(output):
+    levels = [((1, 1, 1), 3), ((3, 3, 1), 3), ((3, 3, 1), 6)]
+    tips, errors = cook_levels.main(levels, steps=2, check=True, output=output)
+    assert max(errors) < 1e-4
+    assert 0 < tips[0][1] < tips[1][1]
+
+
+def test_perforated_beam(output):
+    resolved, first, second = perforated_beam.main((1, 2, 4), 4, output).T
+    assert np.ptp(first) < 1e-6 * first[0]
+    assert (np.diff(resolved) > 0).all()
+    assert (np.diff(second) > 0).all()
+    assert (np.diff(np.abs([first / resolved - 1, second / resolved - 1])) < 0).all()

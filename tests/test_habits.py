@@ -1,0 +1,203 @@
+"""What a DOLFINx user does out of habit is right, or raises and names the call to use."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx.io
+import dolfinx.mesh
+import dolfinx.plot
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem, NonlinearProblem, interpolation_matrix
+from helpers import hessian, integral, quarter_annulus, space
+
+import dolfinx_iga2 as iga
+
+POINTS = np.array([[0.3, 0.4]])
+
+
+@pytest.fixture(scope="module")
+def u():
+    return iga.project(lambda x: [x[0] ** 2, x[0] * x[1]], space(iga.box((0, 0), (1, 1), 3), (2,)))
+
+
+def ordinary(V):
+    return fem.functionspace(V.mesh, ("Lagrange", 2, (2,)))
+
+
+def mass(V):
+    return ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+
+
+def load(u):
+    return ufl.inner(u, ufl.TestFunction(u.function_space)) * ufl.dx
+
+
+HABITS = {
+    "form": (lambda u, V: fem.form(mass(V)), "iga.form"),
+    "functional": (lambda u, V: fem.form(u[0] * ufl.dx), "iga.form"),
+    "compile_form": (lambda u, V: fem.compile_form(V.mesh.comm, mass(V)), "iga.form"),
+    "LinearProblem": (
+        lambda u, V: LinearProblem(mass(V), load(u), petsc_options_prefix="h_"),
+        "iga.LinearProblem",
+    ),
+    "NonlinearProblem": (
+        lambda u, V: NonlinearProblem(load(u), u, petsc_options_prefix="h_"),
+        "iga.NonlinearProblem",
+    ),
+    "Function": (lambda u, V: fem.Function(V), "iga.Function"),
+    "Expression": (lambda u, V: fem.Expression(ufl.grad(u), POINTS), "iga.to_lagrange"),
+    "eval": (lambda u, V: u.eval([[0.1, 0.1, 0]], [0]), "iga.evaluate"),
+    "interpolate from": (lambda u, V: fem.Function(ordinary(V)).interpolate(u), "iga.to_lagrange"),
+    "interpolate to": (lambda u, V: u.interpolate(fem.Function(ordinary(V))), "iga.project"),
+    "interpolate an Expression": (
+        lambda u, V: u.interpolate(fem.Expression(ufl.SpatialCoordinate(V.mesh), POINTS)),
+        "iga.project",
+    ),
+    "interpolate on cells": (
+        lambda u, V: u.interpolate(lambda x: x, cells0=np.arange(2)),
+        "iga.project",
+    ),
+    "interpolation_matrix": (lambda u, V: interpolation_matrix(V, ordinary(V)), "iga.to_lagrange"),
+    "topological": (lambda u, V: fem.locate_dofs_topological(V, 1, [0]), "iga.boundary_dofs"),
+    "topological pair": (
+        lambda u, V: fem.locate_dofs_topological((V.sub(0), V.sub(0).collapse()[0]), 1, [0]),
+        "iga.locate_dofs",
+    ),
+    "geometrical": (
+        lambda u, V: fem.locate_dofs_geometrical(V, lambda x: x[0] < 0.1),
+        "iga.boundary_dofs",
+    ),
+    "coordinates": (lambda u, V: V.tabulate_dof_coordinates(), "iga.evaluate"),
+    "vtk_mesh": (lambda u, V: dolfinx.plot.vtk_mesh(V), "iga.to_lagrange"),
+    "element": (lambda u, V: fem.functionspace(V.mesh, V.ufl_element()), "iga.functionspace"),
+    "mixed element": (
+        lambda u, V: fem.functionspace(V.mesh, basix.ufl.mixed_element([V.ufl_element()] * 2)),
+        "MixedFunctionSpace",
+    ),
+    "dS": (lambda u, V: iga.form(ufl.avg(u[0]) * ufl.dS), "iga.ds"),
+}
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("name", HABITS)
+def test_wrong_habits_name_the_remedy(u, name):
+    habit, remedy = HABITS[name]
+    with pytest.raises(NotImplementedError, match=remedy):
+        habit(u, u.function_space)
+
+
+def test_writers_refuse_splines_and_take_their_lagrange_copy(u, tmp_path):
+    for output in (u, [u]):
+        with pytest.raises(NotImplementedError, match="iga.to_lagrange"):
+            dolfinx.io.VTXWriter(MPI.COMM_WORLD, tmp_path / "u.bp", output)
+    for kind, name in ((dolfinx.io.XDMFFile, "u.xdmf"), (dolfinx.io.VTKFile, "u.pvd")):
+        with (
+            kind(MPI.COMM_WORLD, tmp_path / name, "w") as file,
+            pytest.raises(NotImplementedError, match="iga.to_lagrange"),
+        ):
+            file.write_function(u)
+    copy = iga.to_lagrange(u)
+    with dolfinx.io.VTXWriter(MPI.COMM_WORLD, tmp_path / "u.bp", copy) as writer:
+        writer.write(0.0)
+    x = dolfinx.plot.vtk_mesh(copy.function_space)[2]
+    assert copy.x.array.reshape(-1, 2) == pytest.approx(x[:, :1] * x[:, :2], abs=1e-13)
+
+
+def test_lagrange_copy_is_exact_at_high_degree_in_3d():
+    u = iga.project(lambda x: x[0] ** 4 * x[1] - x[2] ** 3, space(iga.box([0] * 3, [1] * 3, 2, 4)))
+    copy = iga.to_lagrange(u)
+    x = copy.function_space.tabulate_dof_coordinates().T
+    assert copy.x.array == pytest.approx(x[0] ** 4 * x[1] - x[2] ** 3, abs=1e-10)
+
+
+def test_sub_split_collapse_and_copy_are_right(u):
+    for component in (u.sub(1), u.split()[1], u.sub(1).collapse(), u.copy().sub(1)):
+        assert iga.evaluate(component, POINTS) == pytest.approx([0.12])
+        assert integral(component * ufl.dx) == pytest.approx(0.25)
+    collapsed, (dofs,) = u.function_space.sub(1).collapse()
+    scalar = iga.Function(collapsed)
+    scalar.x.array[:] = u.x.array[dofs]
+    assert iga.evaluate(scalar, POINTS) == pytest.approx([0.12])
+    other = u.copy()
+    other.sub(0).interpolate(lambda x: x[1] ** 2)
+    assert iga.evaluate(other, POINTS)[0] == pytest.approx([0.16, 0.12])
+    assert iga.evaluate(u, POINTS)[0] == pytest.approx([0.09, 0.12])
+
+
+def test_located_dofs_fix_the_value_on_their_facets():
+    V = space(iga.box((0, 0), (1, 1), 4))
+    left = dolfinx.mesh.locate_entities(V.mesh, 1, lambda x: x[0] < 0.01)
+    assert np.array_equal(iga.locate_dofs(V, 1, left), iga.boundary_dofs(V, "left"))
+    middle = dolfinx.mesh.locate_entities(
+        V.mesh, 1, lambda x: np.isclose(x[0], 0.5) & (x[1] < 0.51)
+    )
+    u = iga.project(1.0, V)
+    fem.dirichletbc(0.0, iga.locate_dofs(V, 1, middle), V).set(u.x.array)
+    assert iga.evaluate(u, [[0.5, 0.1], [0.5, 0.5], [0.5, 1], [0, 0]]) == pytest.approx(
+        [0, 0, 1, 1], abs=1e-13
+    )
+
+
+@pytest.mark.parametrize(
+    "V",
+    [
+        lambda: space(iga.box((0, 0), (1, 1), 2, degree=1)),
+        lambda: space(iga.box((0, 0), (1, 1), 2, degree=1).elevate(2)),
+        lambda: space(iga.box((0, 0), (1, 1), 2), continuity=0),
+    ],
+)
+def test_second_derivatives_of_a_c0_test_function_are_refused(V):
+    with pytest.raises(ValueError, match="need a C1 space"):
+        iga.form(ufl.div(ufl.grad(ufl.TestFunction(V()))) * ufl.dx)
+
+
+def test_third_derivatives_need_c2_also_through_a_derivative():
+    u = iga.Function(space(iga.box(0, 1, 3)))
+    third = ufl.grad(hessian(u))
+    with pytest.raises(ValueError, match="need a C2 space"):
+        iga.form(ufl.derivative(ufl.inner(third, third) * ufl.dx, u))
+
+
+def test_plain_forms_work_on_a_polynomial_mesh_but_not_on_nurbs(u):
+    assert fem.assemble_scalar(fem.form(1 * ufl.dx(u.function_space.mesh))) == pytest.approx(1)
+    with pytest.raises(NotImplementedError, match="NURBS"):
+        fem.form(1 * ufl.dx(space(quarter_annulus()).mesh))
+
+
+def test_moving_the_mesh_is_noticed():
+    V = space(iga.box((0, 0), (1, 1), 2))
+    V.mesh.geometry.x[:] *= 2
+    with pytest.raises(ValueError, match="geometry.x was changed"):
+        iga.form(ufl.TestFunction(V) * ufl.dx)
+
+
+@pytest.mark.parametrize(
+    ("call", "kind", "message"),
+    [
+        (lambda V: iga.boundary_dofs(V, "front"), ValueError, "unknown side"),
+        (lambda V: iga.ds(V.mesh, "left"), ValueError, "periodic"),
+        (lambda V: iga.boundary_dofs(V, "top", layers=9), ValueError, "layers"),
+        (lambda V: iga.boundary_dofs(V, 3), TypeError, "sides"),
+        (lambda V: iga.project(lambda x: x, V), ValueError, "must return shape"),
+        (lambda V: iga.project(lambda x: np.nan * x[0], V), ValueError, "NaN"),
+        (lambda V: iga.project(ufl.SpatialCoordinate(V.mesh), V), ValueError, "shape"),
+        (lambda V: iga.functionspace(V.mesh, ("Lagrange", 2)), TypeError, "shape"),
+        (
+            lambda V: iga.functionspace(dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 1, 1)),
+            TypeError,
+            "iga.create_mesh",
+        ),
+        (
+            lambda V: iga.Function(fem.functionspace(V.mesh, ("DG", 0))),
+            TypeError,
+            "iga.functionspace",
+        ),
+        (lambda V: iga.form(ufl.TestFunction(V)), TypeError, "measure"),
+    ],
+)
+def test_bad_input(call, kind, message):
+    with pytest.raises(kind, match=message):
+        call(space(iga.box((0, 0), (1, 1), 2, periodic=(True, False))))

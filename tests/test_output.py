@@ -1,0 +1,91 @@
+"""ParaView files and pictures hold the right numbers."""
+
+import xml.etree.ElementTree as ET
+
+import numpy as np
+import pytest
+import ufl
+from helpers import cantilever, quarter_annulus, small_rve, space
+from matplotlib.figure import Figure
+
+import dolfinx_iga2 as iga
+
+
+def read_series(path):
+    """For each time, the points and the named point data of a serial .pvd file."""
+    series = {}
+    for entry in ET.parse(path).iter("DataSet"):
+        collection = path.parent / entry.get("file")
+        piece = ET.parse(collection.parent / ET.parse(collection).find(".//Piece").get("Source"))
+        arrays = {a.get("Name"): a for a in piece.find(".//PointData")} | {
+            "x": piece.find(".//Points/DataArray")
+        }
+        count = int(piece.find(".//Piece").get("NumberOfPoints"))
+        series[float(entry.get("timestep"))] = {
+            k: np.array(a.text.split(), float).reshape(count, -1) for k, a in arrays.items()
+        }
+    return series
+
+
+def test_series_over_load_steps(tmp_path):
+    problem, stress, t = cantilever(small_rve())
+    with iga.Writer(tmp_path / "run.pvd", {"u": stress.u, "von Mises": stress.von_mises}) as file:
+        problem.solve(t, 2, after_step=file.write, progress=False)
+    series = read_series(tmp_path / "run.pvd")
+    assert list(series) == [0.5, 1.0]
+    last = series[1.0]
+    assert last["u"][:, :2] == pytest.approx(iga.evaluate(stress.u, last["x"]), abs=1e-9)
+    assert last["von Mises"].max() == pytest.approx(2 * series[0.5]["von Mises"].max(), rel=0.05)
+
+
+def test_macro_von_mises_of_a_uniform_stretch():
+    V, material = (
+        space(iga.box([0] * 3, [1] * 3, 1), (3,)),
+        iga.Hyperelastic(iga.materials.neo_hooke(2.0, 3.0)),
+    )
+    stress = iga.HomogenizedStress(
+        iga.project(lambda x: [0.2 * x[0], 0 * x[0], 0 * x[0]], V), material
+    )
+    stress.update()
+    assert iga.to_lagrange(stress.von_mises).x.array == pytest.approx(2 * (1.2**2 - 1) / 1.2)
+
+
+def test_micro_fields_leave_the_void_out(tmp_path):
+    hole = np.pad(np.ones((2, 2, 2), dtype=int), 1)
+    rve = iga.RVE({0: iga.materials.neo_hooke(1.0, 1.0), 1: None}, hole, size=4.0)
+    rve.homogenize(np.diag([1.1, 1, 1]))
+    fields = rve.micro().fields()
+    with iga.Writer(tmp_path / "cell.pvd", fields) as file:
+        file.write()
+    data = read_series(tmp_path / "cell.pvd")[0.0]
+    assert np.abs(data["x"]).max(axis=1).min() == pytest.approx(1)
+    assert (data["displacement"] - data["fluctuation"])[:, 0] == pytest.approx(
+        0.1 * data["x"][:, 0]
+    )
+
+    # Cut in half, it shows its outside, the cut, and half of the hole's wall.
+    axes = Figure().subplots()
+    iga.plot(fields["von_mises"], axes, cut=2)
+    assert len(axes.collections[0].get_paths()) == 100 * (16 + 4 * 8 + 12 + 4 + 4 * 2)
+
+
+def test_picture_colours_follow_the_field(tmp_path):
+    mesh = space(quarter_annulus().refine(2)).mesh
+    x, axes = ufl.SpatialCoordinate(mesh), Figure().subplots()
+    iga.plot(x, axes, displacement=x, scale=2.0)
+    tiles = axes.collections[0]
+    radii = np.array(
+        [np.linalg.norm(path.vertices[:4], axis=1).mean() for path in tiles.get_paths()]
+    )
+    assert (radii.min(), radii.max()) == pytest.approx((3, 6), abs=0.05)
+    assert np.corrcoef(radii, tiles.get_facecolor()[:, 1])[0, 1] > 0.99
+
+
+def test_bad_output_requests(tmp_path):
+    u = iga.Function(space(iga.box(0, 1, 2)))
+    with pytest.raises(ValueError, match=".pvd"):
+        iga.Writer(tmp_path / "u.vtk", {"u": u})
+    with pytest.raises(TypeError, match="dict"):
+        iga.Writer(tmp_path / "u.pvd", [u])
+    with pytest.raises(ValueError, match="2D and 3D"):
+        iga.plot(u, tmp_path / "u.png")

@@ -1,0 +1,38 @@
+"""The same results on 1, 2 and 3 ranks; work that is shared; errors that reach every rank."""
+
+import json
+
+import numpy as np
+from helpers import TESTS, relative, run
+from matplotlib.image import imread
+
+
+def test_one_two_and_three_ranks(tmp_path):
+    results, pictures = {}, {}
+    for ranks in (1, 2, 3):
+        output = tmp_path / str(ranks)
+        run(TESTS / "on_ranks.py", output, ranks=ranks)
+        results[ranks] = found = json.loads((output / "results.json").read_text())
+        pictures[ranks] = imread(output / "stress.png")
+
+        # One macro cell, yet every rank has its share of the RVEs and of the training.
+        full, training, known = np.transpose(found.pop("work"))
+        assert full.min() >= 0.75 * full.max()
+        assert training.min() >= 0.5 * training.max()
+        assert set(known) == {training.sum() - (ranks - 1)}
+
+        expected = [
+            "KeyError: 'only here'",
+            "P holds NaN",
+            "outside",
+            "must return shape",
+            "iga.form",
+        ]
+        for messages in found.pop("errors"):
+            assert all(word in message for word, message in zip(expected, messages, strict=True)), (
+                messages
+            )
+
+        for name, values in found.items():
+            assert relative(values, results[1][name]) < (1e-6 if name == "reduced" else 1e-9), name
+        assert np.abs(pictures[ranks] - pictures[1]).mean() < 1e-3
