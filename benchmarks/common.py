@@ -1,0 +1,49 @@
+"""Timing, and running one measurement in a process of its own."""
+
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+HERE = Path(__file__).parent
+sys.path.insert(0, str(HERE.parent / "demos"))
+# What this package compiles its own FFCx kernels with.
+STOCK_FLAGS = ["-O2", "-g0", "-march=native"]
+
+
+def seconds(function, repeats=1):
+    """The shortest of several runs."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e9 / 1024
+    )
+
+
+def measure(module, function, *arguments, ranks=1, **variables):
+    """What a function returns in a fresh process with one BLAS thread, on rank 0."""
+    value = f"json.dumps({module}.{function}(*{arguments!r}))"
+    code = f"import json, {module}; print('RESULT' + {value} + chr(10), flush=True)"
+    beside = Path(sys.executable).with_name("mpiexec")
+    launcher = [str(beside) if beside.exists() else shutil.which("mpiexec"), "-n", str(ranks)]
+    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    result = subprocess.run(
+        [*(launcher if ranks > 1 else []), sys.executable, "-c", code],
+        cwd=HERE,
+        env={**os.environ, **threads, **variables},
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
+    return json.JSONDecoder().raw_decode(result.stdout.split("RESULT")[1].strip())[0]
