@@ -1,8 +1,12 @@
 """The macro scale: its tangent, its speed-up on two ranks, and the monolithic scheme."""
 
+from mpi4py import MPI  # noqa: F401
+
 import dolfinx.fem.petsc
 import numpy as np
-from common import peak_gigabytes, seconds
+import ufl
+from common import STOCK_FLAGS, peak_gigabytes, seconds
+from dolfinx import fem
 
 # isort: split
 from cook_membrane import TIP, membrane, void_rve
@@ -10,19 +14,26 @@ from cook_membrane import TIP, membrane, void_rve
 import dolfinx_iga2 as iga
 from dolfinx_iga2.kernels import strain
 from dolfinx_iga2.points import PointMaterial
+from dolfinx_iga2.splines.jets import multi_indices
 
 
 def tangent():
-    """Seconds per cell: the tuned assembly, and FFCx's kernel for the same moduli."""
+    """Seconds per cell: the tuned assembly, and stock DOLFINx's with these moduli on Q2."""
     problem, stress, _ = membrane((8, 8, 2), iga.Hyperelastic(iga.materials.fibre_reinforced()))
-    system = problem._system
     stress._update(tangent=True)
-    moduli, form = system._general_jacobian
+    moduli = stress._gauss.function((27, 27))
     stress._gauss.assign(moduli, stress._response.tangent)
-    tuned = seconds(system.assemble_jacobian, 5)
-    return tuned / 128, seconds(
-        lambda: dolfinx.fem.petsc.assemble_matrix(system.matrix, form), 3
-    ) / 128
+
+    def packed(u):
+        directions = [np.repeat(range(3), index).tolist() for index in multi_indices(3, 2)[1:]]
+        return ufl.as_vector([u[i].dx(*each) for each in directions for i in range(3)])
+
+    V = fem.functionspace(stress.u.function_space.mesh, ("Lagrange", 2, (3,)))
+    work = ufl.dot(packed(ufl.TestFunction(V)), moduli * packed(ufl.TrialFunction(V))) * stress.dx
+    form = fem.form(work, jit_options={"cffi_extra_compile_args": STOCK_FLAGS})
+    matrix = dolfinx.fem.petsc.create_matrix(form)
+    stock = seconds(lambda: dolfinx.fem.petsc.assemble_matrix(matrix, form), 3)
+    return seconds(problem._system.assemble_jacobian, 5) / 128, stock / 128
 
 
 def cook(monolithic=False):

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -41,7 +42,9 @@ def integral(form, comm=MPI.COMM_WORLD):
 
 
 def dense(form):
-    return fem.assemble_matrix(iga.form(form)).to_dense()
+    matrix = dolfinx.fem.petsc.assemble_matrix(iga.form(form))
+    matrix.assemble()
+    return matrix[:, :]
 
 
 def solve(a, L, bcs=()):

@@ -88,6 +88,14 @@ def errors():
             raise KeyError("only here")
         return elastic(F)
 
+    def mixed(F):
+        raise KeyError("only here") if last else iga.ConvergenceError("not fatal")
+
+    def brittle(F):
+        return iga.materials.neo_hooke(1.0, 1.0)(F) + ufl.conditional(
+            F[0, 0] < 1.005, 0, ufl.ln(-F[0, 0])
+        )
+
     def run(material):
         problem, _, t = cantilever(material, order=1)
         problem.solve(t, progress=False)
@@ -95,6 +103,9 @@ def errors():
     V = space(iga.box((0, 0), (1, 1), 3))
     attempts = [
         lambda: run(failing),
+        lambda: run(mixed),
+        lambda: run(iga.RVE(brittle, cells=(2, 2))),
+        lambda: run(iga.RVE(brittle, cells=(2, 2)).reduced()),
         lambda: run(lambda F: iga.Response(P=F * (np.nan if last else 0))),
         lambda: iga.evaluate(iga.Function(V), [[0.5, 0.5 + last]]),
         lambda: iga.project(lambda x: x if last else x[0], V),

@@ -142,6 +142,28 @@ def test_c0_splines_have_the_spectrum_of_lagrange_elements(dim):
     assert relative(*spectra) < 1e-11
 
 
+@pytest.mark.parametrize(
+    "patch", [wavy(3, (2, 3, 2)), quarter_annulus(3).elevate((1, 0, 1)).refine((1, 2, 1))], ids=repr
+)
+def test_pointwise_matrices_act_like_their_linear_forms(patch):
+    V = space(patch, (2,))
+    W = iga.functionspace(V.mesh, degree=2)
+    x, v, u = ufl.SpatialCoordinate(V.mesh), ufl.TestFunction(V), iga.Function(W)
+    u.x.array[:] = np.random.default_rng(0).random(len(u.x.array))
+
+    def terms(u):
+        inside = x[0] * ufl.inner(hessian(u), hessian(v[0])) + u.dx(1) * v[1].dx(0, 2) + u * v[0]
+        on_sides = ufl.dot(ufl.grad(u), ufl.FacetNormal(V.mesh)) * v[1].dx(2)
+        return (
+            inside * ufl.dx
+            + u * v[1] * ufl.dx(degree=2)
+            + on_sides * iga.ds(V.mesh, ["left", "top", "back"])
+        )
+
+    matrix = dense(terms(ufl.TrialFunction(W)))
+    assert relative(matrix @ u.x.array, fem.assemble_vector(iga.form(terms(u))).array) < 1e-12
+
+
 @pytest.mark.parametrize("degrees", list(itertools.permutations((3, 2, 1))))
 def test_degrees_may_differ_by_direction(degrees):
     V = space(iga.box((0, 0, 0), (1, 2, 3), (2, 3, 2), degrees))

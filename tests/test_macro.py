@@ -376,6 +376,13 @@ def test_bad_materials(callback, kind, message):
         problem.solve(t, **QUIET)
 
 
+def test_a_problem_too_large_for_the_memory_is_refused(monkeypatch):
+    u = iga.Function(space(iga.box([0] * 3, [1] * 3, 20), (3,)))
+    monkeypatch.setattr("dolfinx_iga2.support.memory.memory_per_rank", lambda: 1e9)
+    with pytest.raises(ValueError, match="216,000 Gauss points needs about 1.4 GB"):
+        iga.HomogenizedStress(u, RUBBER)
+
+
 def test_bad_problems():
     problem, stress, t = cantilever(RUBBER)
     V = stress.u.function_space

@@ -22,7 +22,8 @@ def test_one_two_and_three_ranks(tmp_path):
         assert set(known) == {training.sum() - (ranks - 1)}
 
         expected = [
-            "KeyError: 'only here'",
+            *["KeyError: 'only here'"] * 2,
+            *["at the macro point"] * 2,
             "P holds NaN",
             "outside",
             "must return shape",
@@ -36,3 +37,24 @@ def test_one_two_and_three_ranks(tmp_path):
         for name, values in found.items():
             assert relative(values, results[1][name]) < (1e-6 if name == "reduced" else 1e-9), name
         assert np.abs(pictures[ranks] - pictures[1]).mean() < 1e-3
+
+
+def test_an_error_that_leaves_other_ranks_waiting_ends_the_job():
+    script = """
+from mpi4py import MPI
+from helpers import cantilever, small_rve
+from dolfinx_iga2.support import parallel
+
+parallel._PATIENCE = 1.0
+
+def after_step(load):
+    if MPI.COMM_WORLD.rank == 1:
+        raise KeyError("only here")
+    MPI.COMM_WORLD.recv(source=1)
+
+problem, _, t = cantilever(small_rve())
+problem.solve(t, after_step=after_step)
+"""
+    result = run("-c", script, ranks=2, check=False)
+    assert result.returncode != 0
+    assert "KeyError: 'only here'" in result.stderr

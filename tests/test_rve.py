@@ -389,7 +389,7 @@ def test_bad_strains(arguments, kind, message):
         ({"cells": (2, 4)}, ValueError, "clamps 2 layer"),
         ({"cells": None}, ValueError, "cells is missing"),
         ({"cells": (4,)}, ValueError, "2 or 3 directions"),
-        ({"cells": (3000, 3000, 3000)}, ValueError, r"needs about [\d,]+ GB"),
+        ({"cells": (3000, 3000, 3000)}, ValueError, r"needs about [\d,.]+ GB"),
         ({"size": 0}, ValueError, "size must be positive"),
         ({"size": (1, 1, 1)}, ValueError, "size needs"),
         ({"boundary": "free"}, ValueError, "unknown boundary"),

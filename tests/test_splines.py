@@ -124,6 +124,8 @@ def test_integer_arrays_and_lists_are_accepted():
         (lambda: iga.box((0, 0), (1, 0), 2), "upper must exceed"),
         (lambda: iga.box((0, 0), (1, 1), (2, 0)), "cells must be at least 1"),
         (lambda: iga.box((0, 0), (1, 1), (2, 2, 2)), "cells needs"),
+        (lambda: iga.box([0] * 3, [1] * 3, 10**4), r"needs about [\d,.]+ GB"),
+        (lambda: iga.box([0] * 3, [1] * 3, 100).refine(100), r"needs about [\d,.]+ GB"),
         (lambda: iga.box(0, 1, 2, degree=0), "degree"),
         (lambda: iga.box(0, 1, 2).insert_knots(0, [1.5]), "inside"),
         (lambda: iga.box(0, 1, 2)([1.5]), "must lie in"),

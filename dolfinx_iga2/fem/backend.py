@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -80,11 +81,14 @@ def function_space(
     return cpp.fem.FunctionSpace_float64(mesh._cpp_object, element, dofmap)
 
 
-def compile_with_ffcx(target: Any, wrapper: str, options: dict[str, Any] | None) -> ctypes.CDLL:
+def compile_with_ffcx(
+    target: Any, wrapper: str, options: dict[str, Any] | None, stride: int = 0
+) -> ctypes.CDLL:
     """FFCx's code for a form or an (expression, points), followed by `wrapper`, as one library.
 
     The wrapper knows FFCx's descriptor as GENERATED. DOLFINx's own JIT is not used because an
-    interrupted compile leaves its cache locked.
+    interrupted compile leaves its cache locked. With a `stride`, a form's kernels do not sum over
+    their points, but write each point's share that much further into the result.
     """
     settings = ffcx.get_options({**(options or {}), "scalar_type": np.float64})
     if settings["part"] != "full":
@@ -97,7 +101,8 @@ def compile_with_ffcx(target: Any, wrapper: str, options: dict[str, Any] | None)
             name = ffcx.naming.form_name(target, 0, _NAMESPACE)
         else:
             name = ffcx.naming.expression_name(target, _NAMESPACE)
-        return f"{code[1]}\n#define GENERATED {name}\n{wrapper}"
+        kernels = re.sub(r"\bA\[", f"A[iq * {stride} + ", code[1]) if stride else code[1]
+        return f"{kernels}\n#define GENERATED {name}\n{wrapper}"
 
     points = "" if isinstance(target, ufl.Form) else target[1].tobytes().hex()
     flags = ("-O2", f"-I{ffcx.codegeneration.get_include_path()}")

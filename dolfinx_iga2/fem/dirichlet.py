@@ -61,8 +61,7 @@ class FittedBC(fem.DirichletBC):
 
 def _on_side(function: Callable[[Floats], Any], V: SplineSpace, side: int) -> Expr:
     """A function that matches a callable at the Gauss points of a side. It is called only there."""
-    mesh = V.mesh
-    degree = max(*V._dofs.basis.degrees, *mesh.patch.degrees)
+    mesh, degree = V.mesh, V._dofs.degree
     variant, shape = basix.LagrangeVariant.gl_warped, V.value_shape or None
     space = fem.functionspace(
         mesh, basix.ufl.element("DG", mesh.basix_cell(), degree, variant, shape=shape)

@@ -23,6 +23,8 @@ class ControlDofs:
 
     def __init__(self, mesh: SplineMesh, basis: TensorBasis) -> None:
         self.mesh, self.basis = mesh, basis
+        # What sets the default quadrature.
+        self.degree = max(*basis.degrees, *mesh.patch.degrees)
         comm = mesh.comm
         # A control point belongs to the rank with the middle cell of its support.
         middles = []

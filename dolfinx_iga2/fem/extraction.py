@@ -6,6 +6,7 @@ applies the transposed operators to its result: one direction at a time, and nev
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import basix
@@ -14,38 +15,13 @@ import numpy as np
 from dolfinx_iga2.fem.mesh import CELL_NAMES
 from dolfinx_iga2.fem.space import SplineSpace
 
-_PRELUDE = """
-#include <string.h>
-#pragma GCC optimize("O3")
-#define INLINE static inline __attribute__((always_inline))
-
-/* out[i][r][j] = sum over s of op[r * row + s * column] * in[i][s][j] */
-INLINE void contract(double *restrict out, const double *restrict in, const double *restrict op,
-                     int before, int rows, int columns, int after, int row, int column) {
-  for (int i = 0; i < before; i++)
-    for (int r = 0; r < rows; r++)
-      for (int j = 0; j < after; j++) {
-        double sum = 0;
-        for (int s = 0; s < columns; s++)
-          sum += op[r * row + s * column] * in[(i * columns + s) * after + j];
-        out[(i * rows + r) * after + j] = sum;
-      }
-}
-
-INLINE void weigh(double *restrict out, const double *restrict in, const double *restrict weights,
-                  int before, int count, int after) {
-  for (int i = 0; i < before; i++)
-    for (int r = 0; r < count; r++)
-      for (int j = 0; j < after; j++)
-        out[(i * count + r) * after + j] = weights[r] * in[(i * count + r) * after + j];
-}
-"""
+_PRELUDE = Path(__file__).with_suffix(".h").read_text()
 _PARAMETERS = (
     "double *restrict A, const double *restrict w, const double *restrict c, "
     "const double *restrict x, const int *restrict facet, const uint8_t *restrict permutation, "
     "void *data"
 )
-_FORM_CALL = """
+FORM_CALL = """
   for (int i = 0; i < GENERATED.form_integral_offsets[ridge + 1]; i++)
     if (GENERATED.form_integral_ids[i] == id)
       GENERATED.form_integrals[i]->tabulate_tensor_float64(t0, nodal, c, x, facet, permutation, 0);
@@ -67,6 +43,7 @@ class Wrapper:
     """The wrapper for a kernel with these coefficients and argument spaces.
 
     `packed` lists what DOLFINx must pack for it: the coefficients, then the cells' operators.
+    `operators` says where those of each basis start.
     """
 
     def __init__(
@@ -81,7 +58,7 @@ class Wrapper:
         if len(self.packed) > np.iinfo(np.int8).max:
             raise ValueError("a spline form can hold at most 127 coefficients")
         self._offsets = np.cumsum([0, *(_size(f.function_space) for f in self.packed)]).tolist()
-        self._operators = dict(zip(bases, self._offsets[len(coefficients) :]))
+        self.operators = dict(zip(bases, self._offsets[len(coefficients) :]))
 
     def form_source(self, num_kernels: int) -> str:
         """C with `kernel_0`, `kernel_1`, …, one for each of the form's subdomain ids."""
@@ -94,21 +71,21 @@ class Wrapper:
         code, result = _chain(steps, "t0")
         size = math.prod(map(_size, self._spaces))
         body = (
-            f"memset(t0, 0, {nodal} * sizeof(double));{_FORM_CALL}{code}\n"
+            f"memset(t0, 0, {nodal} * sizeof(double));{FORM_CALL}{code}\n"
             f"for (int i = 0; i < {size}; i++) A[i] += {result}[i];"
         )
-        return self._source(body, nodal, num_kernels)
+        return self.source(body, nodal, num_kernels)
 
     def expression_source(self) -> str:
         """C with `kernel_0`, which evaluates the expression."""
         call = "GENERATED.tabulate_tensor_float64(A, nodal, c, x, facet, permutation, 0);"
-        return self._source(call, 1, 1)
+        return self.source(call, 1, 1)
 
     def _steps(self, space: Any, before: int, after: int, to_nodes: bool) -> list[str]:
         """Statements, with {out} and {source} left open, that map one index of a tensor."""
         if not isinstance(space, SplineSpace):
             return []
-        basis, offset = space._dofs.basis, self._operators[space._dofs]
+        basis, offset = space._dofs.basis, self.operators[space._dofs]
         splines = [degree + 1 for degree in basis.degrees]
         nodes = [max(splines)] * basis.dim
         old, new = (splines, nodes) if to_nodes else (nodes, splines)
@@ -128,7 +105,8 @@ class Wrapper:
             steps.insert(0 if to_nodes else len(steps), weigh)
         return steps
 
-    def _source(self, body: str, scratch: int, num_kernels: int) -> str:
+    def source(self, body: str, scratch: int, num_kernels: int, preamble: str = "") -> str:
+        """C that runs `body` with the coefficients in `nodal`, and `scratch` doubles in `t0`."""
         sizes = [_nodal_size(space) for space in self._inputs]
         cases = []
         for k, (space, size) in enumerate(zip(self._inputs, sizes)):
@@ -149,7 +127,7 @@ class Wrapper:
             for k in range(num_kernels)
         )
         newline = "\n"
-        return f"""{_PRELUDE}
+        return f"""{_PRELUDE}{preamble}
 static void run(int id, {_PARAMETERS}) {{
   /* Too large for the stack at high degrees. */
   static _Thread_local struct {{ double a[{scratch}], b[{scratch}], c[{sum(sizes) + 1}]; }} memory;

@@ -16,8 +16,9 @@ from dolfinx_iga2.fem.element import SplineDomain, is_quadrature
 from dolfinx_iga2.fem.extraction import Wrapper
 from dolfinx_iga2.fem.guards import refuse
 from dolfinx_iga2.fem.mesh import SplineMesh, spline_mesh
+from dolfinx_iga2.fem.pointwise import Pointwise
 from dolfinx_iga2.fem.space import SplineSpace
-from dolfinx_iga2.fem.standins import StandIns
+from dolfinx_iga2.fem.standins import StandIns, argument_derivatives
 from dolfinx_iga2.support.arrays import Floats, Ints
 from dolfinx_iga2.support.build import address
 from dolfinx_iga2.support.parallel import shared_errors
@@ -69,19 +70,22 @@ def _compile(original: ufl.Form, options: dict[str, Any]) -> fem.Form:
         raise ValueError("the form has arguments from several spaces: use ufl.extract_blocks")
     default_degree = options.pop("quadrature_degree", _default_degree(original, mesh))
 
-    stand_ins = StandIns(mesh)
-    regions: dict[tuple[str, int, Any], tuple[int, Ints]] = {}
-    integrals = []
-    for integral in expand_derivatives(original).integrals():
-        kind, tags = integral.integral_type(), integral.subdomain_data()
-        _require_supported(kind)
+    expanded, stand_ins = expand_derivatives(original), StandIns(mesh)
+    for integral in expanded.integrals():
+        _require_supported(integral.integral_type())
         _require_smooth(integral.integrand())
+    pointwise = None if options else Pointwise.if_faster(expanded, stand_ins, default_degree)
+    regions: dict[tuple[str, int, int, Any], tuple[int, Ints]] = {}
+    integrals = []
+    for integral in expanded.integrals():
+        kind, tags = integral.integral_type(), integral.subdomain_data()
         integrand = stand_ins.scaled(stand_ins.rewrite(integral.integrand()), kind)
+        integrand = pointwise.rewrite(integrand) if pointwise else integrand
         metadata = {"quadrature_degree": default_degree, **integral.metadata()}
         ids = integral.subdomain_id()
         for value in ids if isinstance(ids, tuple) else (ids,):
             # Numbering the regions anew lets one form use several sets of tags.
-            key = (kind, id(tags), value)
+            key = (kind, metadata["quadrature_degree"], id(tags), value)
             if key not in regions:
                 regions[key] = (len(regions), _entities(mesh, kind, tags, value))
             number = regions[key][0]
@@ -96,8 +100,14 @@ def _compile(original: ufl.Form, options: dict[str, Any]) -> fem.Form:
 
     coefficients = [stand_ins.sources[c] for c in lagrange.coefficients()]
     wrapper = Wrapper(coefficients, spaces, mesh.patch.dim, stand_ins.rational)
+    source, stride = wrapper.form_source(len(regions)), 0
+    if pointwise:
+        source, stride = (
+            pointwise.source(wrapper, [key[:2] for key in regions]),
+            pointwise.point_size,
+        )
     with shared_errors(mesh.comm):
-        library = backend.compile_with_ffcx(lagrange, wrapper.form_source(len(regions)), options)
+        library = backend.compile_with_ffcx(lagrange, source, options, stride)
     kernels = [
         (key[0], address(library[f"kernel_{number}"]), entities)
         for key, (number, entities) in regions.items()
@@ -127,12 +137,7 @@ def _require_supported(kind: str) -> None:
 
 
 def _require_smooth(integrand: Expr) -> None:
-    for gradient in extract_type(integrand, ufl.classes.Grad):
-        order, function = 0, gradient
-        while isinstance(function, ufl.classes.Grad):
-            order, function = order + 1, function.ufl_operands[0]
-        if not isinstance(function, ufl.Argument):
-            continue
+    for _, function, order in argument_derivatives(integrand):
         space = function.ufl_function_space()
         if isinstance(space, SplineSpace) and order > space._dofs.basis.continuity + 1:
             raise ValueError(

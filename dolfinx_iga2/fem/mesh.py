@@ -15,6 +15,7 @@ from dolfinx_iga2.fem.element import SplineDomain
 from dolfinx_iga2.splines.patch import Patch
 from dolfinx_iga2.splines.tensor import along_axes
 from dolfinx_iga2.support.arrays import Floats, Ints
+from dolfinx_iga2.support.memory import require_memory
 
 CELL_NAMES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 
@@ -66,6 +67,9 @@ def create_mesh(comm: MPI.Comm, patch: Patch) -> SplineMesh:
     variant = basix.LagrangeVariant.equispaced
     element = basix.ufl.element("P", CELL_NAMES[dim], degree, variant, shape=(dim,))
 
+    count = math.prod(patch.cells)
+    needed = count * (100 + (300 + 100 * (degree + 1) ** dim) / comm.size)
+    require_memory(needed, f"a mesh of {count:,} cells", "use fewer cells")
     owners = _bisect(patch.cells, comm.size)
     mine = np.argwhere(owners == comm.rank)
     shape = tuple(count * degree + 1 for count in patch.cells)

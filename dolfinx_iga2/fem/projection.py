@@ -83,7 +83,7 @@ def project(expression: Any, V: SplineSpace) -> Function:
         raise ValueError("cannot project onto a component: collapse it first")
 
     def at_gauss_points(function: Callable[[Floats], Any]) -> Expr:
-        points = GaussPoints(V.mesh, max(*V._dofs.basis.degrees, *V.mesh.patch.degrees) + 1)
+        points = GaussPoints(V.mesh, V._dofs.degree + 1)
         values = points.function(V.value_shape)
         # A rank without cells calls too, in case the callable is collective.
         with shared_errors(V.mesh.comm):

@@ -33,6 +33,18 @@ def _lagrange(dim: int, degree: int, shape: tuple[int, ...]) -> Any:
     return basix.ufl.element(*arguments, shape=shape or None, dof_ordering=order.tolist())
 
 
+def argument_derivatives(expression: Any) -> list[tuple[Expr, Any, int]]:
+    """(node, argument, order) for each trial or test function, and each gradient of one."""
+    found = []
+    for node in extract_type(expression, (classes.Grad, classes.Argument)):
+        order, function = 0, node
+        while isinstance(function, classes.Grad):
+            order, function = order + 1, function.ufl_operands[0]
+        if isinstance(function, classes.Argument):
+            found.append((node, function, order))
+    return found
+
+
 class _ReferenceCell(ufl.Mesh):
     def is_piecewise_linear_simplex_domain(self) -> bool:
         # Its Jacobian is the identity; saying so spares UFL the Jacobian's derivatives.

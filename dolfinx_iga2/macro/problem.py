@@ -129,7 +129,7 @@ class MacroProblem:
             while run.done < len(run.loads) - 1:
                 self._advance(run, display, can_cut=load is not None)
                 if after_step is not None:
-                    with shared_errors(system.comm):
+                    with shared_errors(system.comm, may_block=True):
                         after_step(run.history.loads[-1])
                 if checkpoint is not None:
                     checkpoint._save(system, run)

@@ -15,14 +15,15 @@ from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.kernels import strain
 from dolfinx_iga2.kernels.strain import Packed
 from dolfinx_iga2.macro.kinematics import Kinematics
-from dolfinx_iga2.macro.materials import at_points, is_costly
+from dolfinx_iga2.macro.materials import CallbackPoints, at_points, is_costly
 from dolfinx_iga2.macro.neighbours import inherit_states
 from dolfinx_iga2.macro.sharing import Sharing
 from dolfinx_iga2.response import unpack_stress
 from dolfinx_iga2.splines.patch import as_points
 from dolfinx_iga2.support.arrays import Floats, positive_array
 from dolfinx_iga2.support.errors import ConvergenceError
-from dolfinx_iga2.support.parallel import one_blas_thread, require_memory, shared_errors
+from dolfinx_iga2.support.memory import require_memory
+from dolfinx_iga2.support.parallel import one_blas_thread, shared_errors
 
 # An older tangent serves while the strain has moved less than this: Newton does not notice.
 _TANGENT_REACH = 1e-5
@@ -65,9 +66,8 @@ class HomogenizedStress:
                 "mesh: use iga.functionspace(mesh, shape=(dim,))"
             )
         self.u, self._comm, self._level = u, V.mesh.comm, 0
-        self._gauss = gauss = GaussPoints(
-            V.mesh, max(*V._dofs.basis.degrees, *V.mesh.patch.degrees) + 1
-        )
+        self._gauss = gauss = GaussPoints(V.mesh, V._dofs.degree + 1)
+        self._require_room(order=1)
         self.dx, self.points = gauss.dx, gauss.coordinates()
         self._sharing = Sharing(gauss, is_costly(material))
         memory, count = float(positive_array(memory, "memory")), len(self._sharing.working)
@@ -87,17 +87,18 @@ class HomogenizedStress:
         self._committed: _Evaluation | None = None
         self._report: Callable[[float], None] = lambda done: None
 
+    def _require_room(self, order: int) -> None:
+        V, size = self.u.function_space, strain.size(self._dim, order)
+        total = V.mesh._cell_owners.size * len(self._gauss.weights)
+        # The tangent in a few copies, the operator B, and the coefficients with their dof maps.
+        each = 8 * (size * (5 * size + V._dofs.basis.local_size) + 2 * self._dim**4)
+        task = f"a macro problem of {total:,} Gauss points"
+        require_memory(each * total / self._comm.size, task, "use fewer cells or more machines")
+
     def _set_order(self, order: int) -> None:
         order = max(order, self._material.least_order)
         if self._operator is None or self._operator.order != order:
-            size, local = (
-                strain.size(self._dim, order),
-                self.u.function_space._dofs.basis.local_size,
-            )
-            needed = 8 * self._sharing.total / self._comm.size * size * (5 * size + local)
-            require_memory(
-                needed, f"a problem of {self._sharing.total:,} Gauss points", "use fewer cells"
-            )
+            self._require_room(order)
             self._operator = Kinematics(self.u.function_space, self._gauss, order)
             self._latest = self._committed = None
 
@@ -149,7 +150,8 @@ class HomogenizedStress:
             volumes = np.linalg.det(strain.deformation_gradient(strains, self._dim))
             if material.needs_positive_volume and not (volumes > 0).all():
                 raise ConvergenceError(f"det F is {volumes.min():.3g}", int(volumes.argmin()))
-        with one_blas_thread(), shared_errors(self._comm), self._naming_the_point(strains):
+        sharing = shared_errors(self._comm, may_block=isinstance(material, CallbackPoints))
+        with one_blas_thread(), sharing, self._naming_the_point(strains):
             response = material.evaluate(strains, tangent, self._report)
         return response.map(self._sharing.to_owners)
 

@@ -31,7 +31,7 @@ class FillStiffness:
         count = len(starts) - 1
         # A step at these nodes alone must not break a constraint.
         bound = np.abs(self.constraints.rows).reshape(-1, count, dim).sum(axis=(0, 2)) > 1e-12
-        nodes = nodes[~bound[nodes]]
+        self._nodes = nodes = nodes[~bound[nodes]]
         # Entries are block numbers from 1 on, negative where the block is to be transposed.
         lower = scipy.sparse.csc_array((np.arange(1, len(rows) + 1), rows, starts), (count, count))
         part = (lower - scipy.sparse.tril(lower, -1).T).tocsr()[nodes][:, nodes]
@@ -46,9 +46,16 @@ class FillStiffness:
     def factorise(self) -> None:
         if not self._whole.ready:
             self._whole.factorise()
-        local = self.blocks[self._sources]
-        local[self._transposed] = local[self._transposed].mT
-        self._factor.update(local)
+        diagonal = self._whole.sparsity.starts[self._nodes]
+        sizes = np.abs(self.blocks[diagonal]) * np.eye(self.blocks.shape[1])
+        # Where the fill is unstable, Levenberg's damping makes the step a short one downhill.
+        for damping in (0.0, *10.0 ** np.arange(-6, 2)):
+            self.blocks[diagonal] += damping * sizes
+            local = self.blocks[self._sources]
+            local[self._transposed] = local[self._transposed].mT
+            self._factor.update(local)
+            if (self._factor.signs > 0).all():
+                break
         self.ready = True
 
     def _multiply(self, x: Floats) -> Floats:
@@ -57,10 +64,10 @@ class FillStiffness:
     def _approximate(self, forces: Floats) -> Floats:
         """The fill, then the whole cell, then the fill again, which keeps it symmetric."""
         x = np.zeros_like(forces)
-        x[self._dofs] = self._factor.solve(forces[self._dofs], absolute=True)
+        x[self._dofs] = self._factor.solve(forces[self._dofs])
         x += self._whole.precondition(forces - self._multiply(x), absolute=True)
         rest = forces - self._multiply(x)
-        x[self._dofs] += self._factor.solve(rest[self._dofs], absolute=True)
+        x[self._dofs] += self._factor.solve(rest[self._dofs])
         return x
 
     def precondition(self, forces: Floats, absolute: bool = False) -> Floats:

@@ -3,11 +3,11 @@
 import math
 
 from dolfinx_iga2.splines.tensor import TensorBasis
-from dolfinx_iga2.support.parallel import require_memory
+from dolfinx_iga2.support.memory import require_memory
 
 
 def estimate_bytes(basis: TensorBasis, boundary: str) -> float:
-    """Fitted to the peak of solves from 12³ to 32³ cells; it errs by less than a factor of 2."""
+    """Within a factor of 2 of the peaks measured at 12³ and 24³ cells."""
     dim, local = basis.dim, basis.local_size
     assembly = math.prod(basis.cells) * local * (24 * local + 250) + 600 * (dim * local) ** 2
     vectors = 4000 * dim * basis.size
@@ -16,7 +16,7 @@ def estimate_bytes(basis: TensorBasis, boundary: str) -> float:
     cut = dim * thickness * basis.size / max(basis.shape)
     levels = 5.5 if dim == 3 else 4 * math.log2(2 + min(basis.shape))
     slenderness = max(basis.shape) / sorted(basis.shape)[-2]
-    factor = 4 * levels * cut**2 * (slenderness + 0.5) * (1 if boundary == "dirichlet" else 3)
+    factor = 4 * levels * cut**2 * (slenderness + 0.5) * (1 if boundary == "dirichlet" else 4)
     return assembly + vectors + factor
 
 

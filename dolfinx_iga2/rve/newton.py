@@ -165,7 +165,8 @@ class Newton:
         while length > 0:
             gain, end_slope = trial.energy - self.state.energy, self._slope(step, trial)
             # A gain below the energy's round-off is judged by the slope alone.
-            if gain <= 1e-4 * length * slope or (gain <= noise and end_slope <= -0.9 * slope):
+            # A steep slope at the end is the wall of a barrier, which it is costly to get near.
+            if gain <= 1e-4 * length * slope + noise and end_slope <= -0.9 * slope:
                 if end_slope > slope:
                     change = trial.forces - self.state.forces
                     inverse = 1 / (length * (end_slope - slope))
@@ -174,7 +175,7 @@ class Newton:
                 return length
             if not self._fresh:
                 break
-            if length == 1 and self._watchdog and self._look_ahead(step, trial, noise):
+            if length == 1 and gain > 0 and self._watchdog and self._look_ahead(step, trial, noise):
                 return 1.0
             length, trial = self._admissible(step, length / 2)
         return 0.0

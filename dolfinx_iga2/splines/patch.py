@@ -1,6 +1,7 @@
 """A B-spline or NURBS patch, and its refinement."""
 
 import copy
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from dolfinx_iga2.support.arrays import (
     per_direction,
     positive_array,
 )
+from dolfinx_iga2.support.memory import require_memory
 
 
 class Patch:
@@ -149,8 +151,9 @@ class Patch:
 
     def refine(self, factor: int | Sequence[int] = 2) -> "Patch":
         """The same geometry with every cell split in `factor`, which may differ by direction."""
-        patch = self
-        for k, parts in enumerate(integers_per_direction(factor, self.dim, "factor", 1)):
+        patch, factors = self, integers_per_direction(factor, self.dim, "factor", 1)
+        _require_room([count * parts for count, parts in zip(self.cells, factors)])
+        for k, parts in enumerate(factors):
             inner = self._geometry.factors[k].cell_samples(np.arange(1, parts) / parts)
             patch = patch.insert_knots(k, inner)
         return patch
@@ -192,6 +195,11 @@ class Patch:
         return patch
 
 
+def _require_room(cells: Sequence[int]) -> None:
+    task = f"a patch of {math.prod(cells):,} cells"
+    require_memory(100.0 * math.prod(cells), task, "use fewer cells")
+
+
 def _checked_weights(weights: ArrayLike | None, shape: tuple[int, ...]) -> Floats | None:
     if weights is None:
         return None
@@ -231,6 +239,7 @@ def multilinear(
         )
     degrees = integers_per_direction(degree, dim, "degree", 1)
     counts = integers_per_direction(cells, dim, "cells", 1)
+    _require_room(counts)
     coarse = Patch([[0, 0, 1, 1]] * dim, 1, points).elevate([p - 1 for p in degrees])
     closing = per_direction(periodic, dim, "periodic")
     seams = validity.seams(coarse._geometry, coarse._points, closing, None)

@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 
 _FLAGS = ("-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-ffp-contract=fast", "-w")
+_GCC_ONLY = ("-fexpensive-optimizations", "-fvect-cost-model=dynamic")
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _loaded: dict[str, ctypes.CDLL] = {}
 
@@ -122,6 +123,8 @@ def _compile(source: str, flags: Sequence[str], path: Path) -> None:
     with tempfile.TemporaryDirectory(dir=path.parent, prefix="build-") as scratch:
         code, library = Path(scratch, "kernel.c"), Path(scratch, "kernel.so")
         code.write_text(source)
+        if "__clang__" in _toolchain()[1]:
+            flags = [flag for flag in flags if flag not in _GCC_ONLY]
         command = [*_toolchain()[0], *_FLAGS, str(code), "-o", str(library), *flags, "-lm"]
         result = subprocess.run(command, capture_output=True, text=True)
         if result.returncode != 0:

@@ -2,31 +2,73 @@
 
 import contextlib
 import functools
-import os
 import pickle
+import time
+import traceback
 from collections.abc import Iterator
-from pathlib import Path
 
 from mpi4py import MPI
 
 import threadpoolctl
 
+from dolfinx_iga2.support.errors import ConvergenceError
+
+_PATIENCE = 60.0
+
 
 @contextlib.contextmanager
-def shared_errors(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on all ranks if the block raises on one. The block must not communicate."""
+def shared_errors(comm: MPI.Comm, may_block: bool = False) -> Iterator[None]:
+    """Raise on all ranks if the block raises on one.
+
+    The block must not leave other ranks waiting for the one that failed. A user's code might, so
+    with `may_block` a rank that is left alone with its error ends the whole job.
+    """
     if comm.size == 1:
         yield
         return
+    own: BaseException | None = None
     try:
         yield
     except BaseException as error:
-        comm.allgather(_portable(error))
-        raise
-    for rank, failure in enumerate(comm.allgather(None)):
-        if failure is not None:
-            failure.add_note(f"Raised on rank {rank}.")
-            raise failure
+        own = error
+    if may_block:
+        _meet_or_abort(comm, own)
+    failures = [
+        (rank, e)
+        for rank, e in enumerate(comm.allgather(None if own is None else _portable(own)))
+        if e is not None
+    ]
+    if not failures:
+        return
+    # All ranks must act alike: a fatal error beats a failed solve, and an original its echoes.
+    rank, failure = min(failures, key=lambda f: (_is_recoverable(f[1]), _is_echo(f[1])))
+    if own is not None and (rank == comm.rank or not _is_recoverable(own)):
+        raise own
+    if not _is_echo(failure):
+        failure.add_note(f"Raised on rank {rank}.")
+    failure.is_echo = True
+    if isinstance(failure, ConvergenceError):
+        failure.point = None
+    raise failure
+
+
+def _is_recoverable(error: BaseException) -> bool:
+    return isinstance(error, ConvergenceError)
+
+
+def _is_echo(error: BaseException) -> bool:
+    return getattr(error, "is_echo", False)
+
+
+def _meet_or_abort(comm: MPI.Comm, error: BaseException | None) -> None:
+    meeting, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
+    while error is not None and not _is_recoverable(error) and not meeting.Test():
+        if time.monotonic() > deadline:
+            traceback.print_exception(error)
+            time.sleep(1.0)  # The launcher drops output that is still on its way.
+            comm.Abort(1)
+        time.sleep(0.01)
+    meeting.Wait()
 
 
 def _portable(error: BaseException) -> BaseException:
@@ -44,22 +86,3 @@ def _thread_pools() -> threadpoolctl.ThreadpoolController:
 def one_blas_thread() -> contextlib.AbstractContextManager[object]:
     """Limit BLAS to one thread: parallel work is MPI's, and idle BLAS threads spin on its cores."""
     return _thread_pools().limit(limits=1)
-
-
-def memory_per_rank() -> float:
-    """This machine's or container's memory in bytes, divided among the ranks that it runs."""
-    total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            total = min(total, float(Path(limit).read_text()))
-    # Asking MPI would be collective, and an RVE may be built on one rank alone.
-    ranks = os.environ.get("MPI_LOCALNRANKS") or os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") or 1
-    return total / int(ranks)
-
-
-def require_memory(needed: float, task: str, remedy: str) -> None:
-    if needed > memory_per_rank():
-        raise ValueError(
-            f"{task} needs about {needed / 1e9:,.0f} GB of memory on each rank, which has "
-            f"{memory_per_rank() / 1e9:,.1f} GB: {remedy}"
-        )

@@ -125,9 +125,9 @@ class ReducedRVE:
                 tangent
             )
         except ConvergenceError as error:
-            raise ConvergenceError(
-                str(error), None if error.point is None else first[error.point]
-            ) from None
+            if error.point is not None:
+                error.point = int(first[error.point])
+            raise
         return response if len(first) == len(strains) else response.rows(group)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -1,0 +1,2 @@
+# Some DOLFINx builds find libmpi only once mpi4py has loaded it.
+from mpi4py import MPI  # noqa: F401
