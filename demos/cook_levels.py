@@ -95,9 +95,7 @@ def main(levels=LEVELS, steps=10, tolerance=1e-4, check=False, resume=False, out
     say("\nlevel         RVE solves  full  seconds  tip (mm)  residuals of the last load step")
     say("\n".join(rows))
     peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-    say(
-        f"Peak memory of all ranks: {peak / (1e9 if sys.platform == 'darwin' else 1e9 / 1024):.1f} GB"
-    )
+    say(f"Peak memory, all ranks: {peak * (1 if sys.platform == 'darwin' else 1024) / 1e9:.1f} GB")
     with iga.Writer(
         output / "cook_levels.pvd", {"u": stress.u, "von_mises": stress.von_mises}
     ) as file:

@@ -275,6 +275,11 @@ def test_constants_and_ordinary_coefficients_mix_with_splines(patch):
     assert integral(ufl.CellDiameter(V.mesh) * ufl.dx) > 0
 
 
+def test_a_constant_may_come_from_another_mesh():
+    coarse, fine = (space(iga.box(0, 2, cells)).mesh for cells in (1, 2))
+    assert integral(fem.Constant(coarse, 3.0) * ufl.dx(fine)) == pytest.approx(6)
+
+
 def test_piola_mapped_coefficient():
     V = space(iga.box([0] * 3, [1, 2, 1], 2))
     field = fem.Function(fem.functionspace(V.mesh, basix.ufl.element("N1curl", "hexahedron", 2)))

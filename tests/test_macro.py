@@ -224,6 +224,16 @@ def test_progress_is_plain_lines_off_a_terminal(capsys):
     assert len(str(history).splitlines()) == 3
 
 
+def test_progress_counts_rves_in_place_on_a_terminal(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    monkeypatch.setattr("dolfinx_iga2.macro.progress._TERMINAL_INTERVAL", 0.0)
+    problem, _, t = cantilever(small_rve())
+    (norms,) = problem.solve(t).residuals
+    printed = capsys.readouterr().out
+    assert "RVEs 27/54" in printed
+    assert printed.count("\n") == len(norms)
+
+
 def bar(material, stretch):
     V = space(iga.box((0, 0), (1, 1), 2), (2,))
     u, t = iga.Function(V), fem.Constant(V.mesh, 0.0)

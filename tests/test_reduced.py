@@ -10,7 +10,6 @@ from dolfinx import fem
 from helpers import (
     DATA,
     assert_consistent,
-    blotches,
     cantilever,
     gradient_neo_hooke,
     random_strain,
@@ -72,6 +71,14 @@ def test_tolerance_holds_across_a_kink_in_the_energy():
     fast = iga.RVE({0: stiffening, 1: neo_hooke(5.0, 5.0)}, HOLE).reduced()
     for size in (0.005, 0.012, 0.03):
         assert_within(fast, random_strain(2, size=(size, 1e-3), count=100))
+
+
+def test_an_energy_that_is_objective_only_at_small_strain_keeps_its_rotations():
+    def tethered(F):
+        return neo_hooke(1.0, 1.0)(F) + ufl.max_value(F[1, 0] - 0.25, 0) ** 3
+
+    turned = [[np.cos(0.5), -np.sin(0.5)], [np.sin(0.5), np.cos(0.5)]]
+    assert_within(iga.RVE({0: tethered, 1: None}, HOLE).reduced(), [turned], order=1)
 
 
 def test_one_state_at_a_time_and_a_far_one():
@@ -154,6 +161,15 @@ def test_a_model_of_another_rve_is_refused(other, difference):
         other().reduced().load(DATA / "reduced-v1.npz")
 
 
+def test_a_tiny_gradient_modulus_tells_two_rves_apart(tmp_path):
+    first, second = (
+        iga.RVE(gradient_neo_hooke(1e9, m), size=1e-9, cells=(3, 3)) for m in (1e-20, 1.001e-20)
+    )
+    first.reduced().save(tmp_path / "model.npz")
+    with pytest.raises(ValueError, match="energy"):
+        second.reduced().load(tmp_path / "model.npz")
+
+
 def test_bad_tolerance():
     with pytest.raises(ValueError, match="tolerance"):
-        iga.RVE(neo_hooke(1.0, 1.0), cells=blotches(2).shape).reduced(0)
+        porous().reduced(0)

@@ -73,6 +73,15 @@ def test_old_factorisations_give_the_reference_solution_too():
         assert relative(getattr(response, block), case[block]) < 1e-8, block
 
 
+def test_a_closing_void_has_one_equilibrium_however_it_is_reached():
+    F, G = np.eye(3) + 1.4 * (PAPER_F - np.eye(3)), 1.4 * PAPER_G
+    locally, wholly = void_rve("periodic"), void_rve("periodic")
+    wholly._solver.stiffness.factor_cost = 5.0
+    assert relative(locally.homogenize(F, G).P, wholly.homogenize(F, G).P) < 1e-9
+    assert 0 < locally.micro().min_det_F < 1e-4
+    assert locally._solver.stiffness.factorisations < wholly._solver.stiffness.factorisations / 2
+
+
 def test_soft_fill_near_collapse_agrees_with_a_true_void():
     filled = void_rve("periodic")
     empty = iga.RVE(

@@ -56,7 +56,12 @@ def _require_no_splines(form: ufl.Form) -> None:
 
 def mesh_of(expression: Any) -> SplineMesh:
     """The one spline mesh that a form or expression lives on."""
-    domains = ufl.domain.extract_domains(expression)
+    # A constant has one value on any mesh, so it may come from another.
+    fields = extract_type(expression, (ufl.classes.FormArgument, ufl.classes.GeometricQuantity))
+    domains = {ufl.domain.extract_unique_domain(field) for field in fields}
+    if isinstance(expression, ufl.Form):
+        domains |= {integral.ufl_domain() for integral in expression.integrals()}
+    domains = domains or set(ufl.domain.extract_domains(expression))
     meshes = [domain.spline_mesh for domain in domains if isinstance(domain, SplineDomain)]
     if len(meshes) != 1:
         raise ValueError(f"expected an expression on one spline mesh, but it is on {len(meshes)}")

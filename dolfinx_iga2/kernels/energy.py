@@ -106,8 +106,11 @@ class Energy:
     def signature(self) -> Floats:
         """Numbers that tell this energy from another, whichever release compiled it."""
         rest = strain.identity(self.dim, self.order)
-        strains = rest + self._probes(8) * np.array([0.1, 0.3, 1, 1, 2, 3, 5, 8])[:, None]
-        return np.nan_to_num(np.r_[self.first(strains)[0], self.first(strains)[1].T.ravel()])
+        strains = rest + self._probes(32) * np.linspace(0.1, 8, 32)[:, None]
+        # Without units, so that no gradient's share is lost beside another's.
+        moduli = np.abs(self.rest_moduli)
+        scales = [moduli[block].max() or 1.0 for block in strain.blocks(self.dim, self.order)]
+        return np.nan_to_num(np.r_[self.first(strains)[0] / scales[0], np.log(scales)])
 
     def _probes(self, count: int) -> Floats:
         """Strains of a few percent, in which each gradient adds a like share to the energy."""
@@ -124,10 +127,10 @@ class Energy:
         return self.is_invariant(lambda z: strain.turned(z, rotation))
 
     def is_invariant(self, change: Callable[[Floats], Floats]) -> bool:
-        """Whether Ψ keeps its value under a map of z, judged at random strains."""
+        """Whether Ψ keeps its value under a map of z, judged at strains of up to 50%."""
         rest = strain.identity(self.dim, self.order)
-        noise = self._probes(16)
+        noise = self._probes(256) * np.linspace(0.1, 10, 256)[:, None]
         before, after = self.first(rest + noise)[0], self.first(change(rest + noise))[0]
         finite = np.isfinite(before)
-        spread = np.ptp(before[finite]) if finite.any() else -1.0
-        return bool(np.abs(after - before)[finite].max(initial=0.0) <= 1e-10 * spread)
+        allowed = 1e-10 * (np.abs(before[finite]) + 1e-2 * self.modulus)
+        return bool(finite.any() and (np.abs(after[finite] - before[finite]) <= allowed).all())

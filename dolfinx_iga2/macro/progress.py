@@ -27,6 +27,7 @@ class Progress:
         self._first: float | None = None
         self._done, self._span, self._load = 0.0, 1.0, 0.0
         self._iteration, self._per_step = 0, float(_ITERATIONS_GUESS)
+        self._solves, self._first_cost = 0, 1.0
         self.interrupted = False
 
     def begin_step(self, done: float, span: float, load: float) -> None:
@@ -37,7 +38,9 @@ class Progress:
         self._done, self._span, self._load, self._iteration = done, span, load, 0
 
     def _line(self, middle: str, within: float) -> str:
-        share = min(max(self._iteration - 1 + within, 0.1 * within) / self._per_step, 1.0)
+        first = self._first_cost
+        work = first * within if self._iteration == 0 else first + self._iteration - 1 + within
+        share = min(work / (first + self._per_step), 1.0)
         reached = self._done + self._span * share
         covered, elapsed = reached - (self._first or 0.0), time.monotonic() - self._start
         left = _duration(elapsed * (self._steps - reached) / covered) if covered > 0 else "?"
@@ -55,6 +58,10 @@ class Progress:
 
     def iteration_done(self, residual: float, solves: int) -> None:
         count = f"  RVEs {solves:,}" if self._rves else ""
+        if self._iteration == 0:
+            # The first residual is nearly free, unless a refinement came before it.
+            self._first_cost = min(max(0.1, (solves - self._solves) / (self._rves or 1)), 1.0)
+        self._solves = solves
         self.say(self._line(f"residual {residual:.2e}{count}", 1.0))
         self._iteration += 1
 
