@@ -217,6 +217,7 @@ class Assembler:
             [np.where(first >= second, blocks, -1), np.where(transposed, blocks, -1)], -1
         )
 
+    @np.errstate(invalid="ignore")  # A trial state may have infinite energy; callers check.
     def residual(self, e: Floats, w: Floats) -> Residual:
         """The energy, its derivatives by w and by e, and the mean of ∂Ψ/∂z."""
         dim, lanes = self.dim, vector_lanes()
