@@ -140,6 +140,11 @@ def test_damaged_and_foreign_files(path):
     for content in (b"", good[:100], good[:-30], flipped, b"notes of the day"):
         path.write_bytes(content)
         assert_refused(path, "truncated, damaged")
+    path.write_bytes(good)
+    with np.load(path) as file:
+        partial = {name: file[name] for name in file if "signature/knots" not in name}
+    np.savez(path, **partial)
+    assert_refused(path, "arrays are missing")
     shutil.copy(DATA / "reduced-v1.npz", path)
     assert_refused(path, "is no dolfinx_iga2 checkpoint")
     np.savez(path, format="dolfinx_iga2 checkpoint", version=99)

@@ -23,7 +23,8 @@ def write_archive(path: Path, kind: str, version: int, arrays: Mapping[str, np.n
                 abandoned.unlink(missing_ok=True)
         handle, scratch = tempfile.mkstemp(".partial", f".{path.name}.", path.parent)
         with open(handle, "wb") as file:
-            np.savez(file, allow_pickle=False, format=kind, version=version, **arrays)
+            header = {"format": kind, "version": version, "entries": len(arrays)}
+            np.savez(file, allow_pickle=False, **header, **arrays)
             file.flush()
             os.fsync(handle)
         os.chmod(scratch, 0o644)
@@ -74,6 +75,9 @@ def read_archive(path: Path, kind: str, version: int) -> Arrays:
             "upgrade dolfinx_iga2"
         )
     del arrays["version"]
+    # The checksums do not cover the zip's own directory, which can lose entries unnoticed.
+    if int(arrays.pop("entries", -1)) != len(arrays):
+        raise ValueError(f"{path} is damaged: some of its arrays are missing. It was left as it is")
     return arrays
 
 
