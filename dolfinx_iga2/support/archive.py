@@ -7,6 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ def write_archive(path: Path, kind: str, version: int, arrays: Mapping[str, np.n
                 abandoned.unlink(missing_ok=True)
         handle, scratch = tempfile.mkstemp(".partial", f".{path.name}.", path.parent)
         with open(handle, "wb") as file:
-            header = {"format": kind, "version": version, "entries": len(arrays)}
+            header: dict[str, Any] = {"format": kind, "version": version, "entries": len(arrays)}
             np.savez(file, allow_pickle=False, **header, **arrays)
             file.flush()
             os.fsync(handle)
