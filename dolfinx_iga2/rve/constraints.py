@@ -86,6 +86,11 @@ class Constraints:
         fixed = (translations * (self.nodes < 0)[:, None]).T
         return self.project((values - translations @ (fixed @ values))[self._functions].ravel())
 
+    def unconstrained(self, nodes: Ints) -> Ints:
+        """Those of the nodes that can move alone without breaking a constraint."""
+        by_node = np.abs(self.rows).reshape(-1, len(self.positions), self._basis.dim)
+        return nodes[by_node.sum(axis=(0, 2))[nodes] <= 1e-12]
+
     def project(self, vectors: Floats) -> Floats:
         """Without their part across the constraints: of a force, the reactions."""
         return vectors - self.rows.T @ (self.rows @ vectors) if len(self.rows) else vectors

@@ -18,7 +18,7 @@ _ACCURACY = 1e-4
 
 
 class FillStiffness:
-    """Stands in for a `Stiffness` in `Newton`. `nodes` are those that the fill touches."""
+    """Stands in for a `Stiffness` in `Newton`. `nodes` are the fill's unconstrained ones."""
 
     factor_cost = 0.0
     negative_modes = 0
@@ -26,12 +26,9 @@ class FillStiffness:
 
     def __init__(self, whole: Stiffness, nodes: Ints) -> None:
         self._whole, self.blocks, self.constraints = whole, whole.blocks, whole.constraints
-        self.ready = False
+        self._nodes, self.ready = nodes, False
         dim, starts, rows = whole.sparsity
         count = len(starts) - 1
-        # A step at these nodes alone must not break a constraint.
-        bound = np.abs(self.constraints.rows).reshape(-1, count, dim).sum(axis=(0, 2)) > 1e-12
-        self._nodes = nodes = nodes[~bound[nodes]]
         # Entries are block numbers from 1 on, negative where the block is to be transposed.
         lower = scipy.sparse.csc_array((np.arange(1, len(rows) + 1), rows, starts), (count, count))
         part = (lower - scipy.sparse.tril(lower, -1).T).tocsr()[nodes][:, nodes]

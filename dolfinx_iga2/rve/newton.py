@@ -24,14 +24,12 @@ _COLLAPSED = 0.05
 
 
 class Targets(NamedTuple):
-    """Energy densities: the decrement to reach, the one that round-off may leave, the energy's own
-    noise, and the decrement from which an equilibrium is in plain sight.
-    """
+    """When to stop, as energy densities."""
 
-    decrement: float
-    floor: float
-    noise: float
-    near: float
+    decrement: float  # the Newton decrement to reach
+    floor: float  # the decrement that round-off may leave
+    noise: float  # the round-off of the energy itself
+    near: float  # the decrement from which an equilibrium is in plain sight
 
 
 def fault(state: Residual) -> str | None:

@@ -24,6 +24,7 @@ _ROUNDS = 5
 # Moduli, relative to the stiffest phase's: below which a phase counts as a void's fill, and to
 # which such a fill is raised. It fades by one factor at a time, solved to a rough decrement.
 _VOID_FILL, _STIFFEST_FILL, _FADE, _ROUGH = 1e-3, 3e-2, 10**0.5, 1e-5
+# A factorisation that costs this many iterations is worth renewing around the fill alone.
 _COSTLY = 8.0
 _EPS = float(np.finfo(float).eps)
 
@@ -144,16 +145,15 @@ class CellSolver:
         """
         assert self._targets is not None
         w, floor, self.stiffness.negative_modes = self.rest.w, _STIFFEST_FILL, 0
-        nodes = self.grid.nodes_of(self._softness < _STIFFEST_FILL)
+        nodes = self.constraints.unconstrained(self.grid.nodes_of(self._softness < _STIFFEST_FILL))
         stiffness: Stiffness | FillStiffness = self.stiffness
         if 0 < len(nodes) < self.grid.num_nodes / 2 and stiffness.factor_cost > _COSTLY:
             stiffness = FillStiffness(self.stiffness, nodes)
         while True:
             last = floor < 2 * self._softness.min()
             rough = self._targets._replace(decrement=_ROUGH * floor * self._stiffest)
-            with self.grid.stiffened(
-                np.maximum(1.0, 0 * self._softness if last else floor / self._softness)
-            ):
+            least = 0.0 if last else floor
+            with self.grid.stiffened(np.maximum(1.0, least / self._softness)):
                 newton = Newton(self.grid, stiffness, e, *self._start(e, [w]))
                 newton.converge(self._targets if last else rough)
             if last:
