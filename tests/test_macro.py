@@ -29,6 +29,14 @@ from dolfinx_iga2.materials import fibre_reinforced, mindlin, neo_hooke
 
 QUIET = {"progress": False}
 RUBBER = iga.Hyperelastic(neo_hooke(1.0, 1.5))
+SOLVERS = [
+    {},
+    {**LU, "snes_error_if_not_converged": True},
+    {"pc_factor_mat_solver_type": "petsc"},
+    {"pc_type": "cholesky"},
+    {"snes_linesearch_type": "bt"},
+    {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-12},
+]
 
 
 def classical(mu):
@@ -289,6 +297,37 @@ def test_the_smallest_step_names_the_point_and_keeps_the_converged_state():
     assert (
         relative(stress.P.x.array.reshape(-1, 2, 2), RUBBER(np.diag([1 + float(t), 1])).P) < 1e-10
     )
+
+
+@pytest.mark.parametrize("options", SOLVERS)
+def test_a_load_past_the_limit_stops_there_despite_singular_tangents_on_the_way(options):
+    def saturating(F):
+        """P₁₁ = tanh(F₁₁ - 1) never reaches 1."""
+        rest = F - ufl.Identity(2)
+        return ufl.ln(ufl.cosh(rest[0, 0])) + rest[0, 1] ** 2 + rest[1, 0] ** 2 + rest[1, 1] ** 2
+
+    V = space(iga.box((0, 0), (1, 1), 2), (2,))
+    v, t = ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
+    stress = iga.HomogenizedStress(iga.Function(V), iga.Hyperelastic(saturating))
+    residual = virtual_work(stress, v, 1) - 1.7 * t * v[0] * iga.ds(V.mesh, "right")
+    clamp = iga.dirichletbc([0.0, 0.0], "left", V)
+    problem = iga.MacroProblem(residual, stress, [clamp], petsc_options=options)
+    with pytest.raises(iga.ConvergenceError, match=r"(?s)at the macro point.*F = "):
+        problem.solve(t, **QUIET)
+    assert 0.99 < 1.7 * float(t) < 1
+    assert iga.evaluate(stress.u, [[1, 0.5]])[0, 0] == pytest.approx(np.arctanh(1.7 * float(t)))
+
+
+def test_a_newton_failure_names_its_reason_and_the_most_strained_point():
+    _, stress, _ = cantilever(RUBBER, order=1)
+    V = stress.u.function_space
+    v = ufl.TestFunction(V)
+    residual = virtual_work(stress, v, 1) - 0.1 * v[1] * iga.ds(V.mesh, "right")
+    clamp = iga.dirichletbc([0.0, 0.0], "left", V)
+    problem = iga.MacroProblem(residual, stress, [clamp], petsc_options={"snes_max_it": 1})
+    with pytest.raises(iga.ConvergenceError, match=r"(?s)MAX_IT.*largest at the macro point"):
+        problem.solve(**QUIET)
+    assert not stress.u.x.array.any()
 
 
 def test_plasticity_keeps_its_history_through_unloading_and_rollback():

@@ -58,3 +58,25 @@ problem.solve(t, after_step=after_step)
     result = run("-c", script, ranks=2, check=False)
     assert result.returncode != 0
     assert "KeyError: 'only here'" in result.stderr
+
+
+def test_ranks_may_collect_a_problem_at_different_times():
+    script = """
+import gc
+from mpi4py import MPI
+from helpers import cantilever, small_rve
+
+comm = MPI.COMM_WORLD
+problem, _, t = cantilever(small_rve())
+problem.solve(t, progress=False)
+cycle = [problem]
+cycle.append(cycle)
+gc.disable()
+del problem, cycle
+for rank in range(comm.size):
+    if rank == comm.rank:
+        gc.collect()
+    comm.Barrier()
+print("collected")
+"""
+    assert run("-c", script, ranks=2).stdout.count("collected") == 2

@@ -119,6 +119,19 @@ def test_macro_newton_converges_while_it_learns():
     assert stress.micro([0, 0]).fields()["von_mises"].x.array.max() > 0
 
 
+def test_a_state_that_cannot_be_solved_is_named_and_the_model_lives_on():
+    def brittle(F):
+        return neo_hooke(1.0, 2.0)(F) - 1e-3 * ufl.ln(1.5 - F[0, 0])
+
+    fast = iga.RVE({0: brittle, 1: None}, HOLE).reduced()
+    F = np.array([np.diag([stretch, 1]) for stretch in (1.02, 1.02, 1.01, 2.0, 1.03)])
+    with pytest.raises(iga.ConvergenceError, match="reaches only") as caught:
+        fast.homogenize(F)
+    assert caught.value.point == 3
+    F = np.delete(F, 3, axis=0)
+    assert relative(fast.homogenize(F).P, fast.rve.homogenize(F).P) < fast.tolerance
+
+
 def test_a_changed_constant_makes_it_start_afresh():
     mu = fem.Constant(dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 1), 2.0)
     fast = iga.RVE({0: neo_hooke(mu, 1.0), 1: None}, HOLE).reduced()

@@ -41,7 +41,12 @@ class Newton:
         self._snes = PETSc.SNES().create(system.comm)
         self._prefix = next(_prefixes)
         self._snes.setOptionsPrefix(self._prefix)
-        self._options = {**_defaults(system.comm.size > 1, petsc_options), **petsc_options}
+        # A failure raises anyway, as an error that lets the step be cut.
+        self._options = _defaults(system.comm.size > 1, petsc_options) | {
+            name: value
+            for name, value in petsc_options.items()
+            if not name.endswith("error_if_not_converged")
+        }
         self.norms: list[float] = []
         self.monitor: Callable[[float], None] = lambda norm: None
         self._error: BaseException | None = None
@@ -51,6 +56,10 @@ class Newton:
     def destroy(self) -> None:
         for item in (self._snes, self._x, self._b, self._system.matrix):
             item.destroy()
+
+    def drop_factorisation(self) -> None:
+        """Collective, so not to be left to a destructor, which ranks run at different times."""
+        self._snes.getKSP().reset()
 
     def solve(self) -> list[float]:
         """Bring u to equilibrium, or raise."""

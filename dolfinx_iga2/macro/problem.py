@@ -1,5 +1,6 @@
 """The macro problem: load steps, and what to do when one fails."""
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Callable, Mapping, Sequence
@@ -120,7 +121,8 @@ class MacroProblem:
         run = Run(_load_values(load, steps), lambda value: self._set_load(load, value))
         rves = system.stress._sharing.total if system.stress._sharing.even else 0
         display = Progress(progress and system.comm.rank == 0, len(run.loads) - 1, rves)
-        with one_blas_thread(), display.deferring_interrupts():
+        with one_blas_thread(), display.deferring_interrupts(), contextlib.ExitStack() as leaving:
+            leaving.callback(self._newton.drop_factorisation)
             system.stress._set_order(system.order)
             if checkpoint is not None:
                 checkpoint._resume(system, run)
@@ -182,6 +184,8 @@ class MacroProblem:
             norms = newton.solve()
             stress._commit()
         except BaseException:
+            # A factorisation that has failed once would fail for every later matrix.
+            newton.drop_factorisation()
             system.u.x.array[:] = start
             stress._rollback()
             run.set_load(run.load_at(run.done))
