@@ -64,6 +64,16 @@ def test_tolerance_holds_with_far_fewer_solves_than_states(build, sizes, toleran
     assert all((s.projection.weights > 0).all() for s in fast._surrogates.values())
 
 
+def test_tolerance_holds_while_old_states_are_forgotten(monkeypatch):
+    monkeypatch.setattr("dolfinx_iga2.rve.reduced.surrogate.MOST_ANCHORS", 30)
+    fast = porous().reduced()
+    for seed in range(8):
+        centre = random_strain(2, 2, (0.15, 0.01), seed)
+        F, G = random_strain(2, 2, (0.02, 0.002), seed, 100)
+        assert_within(fast, [centre[0] + F - np.eye(2), centre[1] + G])
+    assert len(fast._surrogates[2].x) == 30 < fast.full_solves < 200
+
+
 def test_tolerance_holds_across_a_kink_in_the_energy():
     def stiffening(F):
         return neo_hooke(1.0, 1.0)(F) + 5 * ufl.max_value(ufl.det(F) - 1.03, 0) ** 2
