@@ -14,17 +14,11 @@ from dolfinx import fem, mesh
 
 # isort: split
 import paper
-from cook_membrane import membrane
+from cook_membrane import membrane, void_rve
 
 import dolfinx_iga2 as iga
 
 INCREMENTS = 20
-
-
-def void_rve(cells, boundary="dirichlet"):
-    polymer = iga.materials.fibre_reinforced()
-    energies = {0: polymer, 1: lambda F, G: 1e-6 * polymer(F, G)}
-    return iga.RVE(energies, iga.microstructures.cross(0.1), 0.1, (cells,) * 3, boundary=boundary)
 
 
 def strain(step):

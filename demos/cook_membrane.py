@@ -29,10 +29,11 @@ TIP = (480, 600, 0)
 # The void is filled with a millionth of the polymer's stiffness, as in the paper.
 
 
-def void_rve(cells: int) -> iga.RVE:
+def void_rve(cells: int, boundary: str = "dirichlet") -> iga.RVE:
     polymer = iga.materials.fibre_reinforced()
     energies = {0: polymer, 1: lambda F, G: 1e-6 * polymer(F, G)}
-    return iga.RVE(energies, iga.microstructures.cross(0.1), size=0.1, cells=(cells,) * 3)
+    cross = iga.microstructures.cross(0.1)
+    return iga.RVE(energies, cross, size=0.1, cells=(cells,) * 3, boundary=boundary)
 
 
 # The macro problem is ordinary UFL. `stress.P` and `stress.Q` stand for whatever the material

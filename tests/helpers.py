@@ -109,9 +109,13 @@ def assert_consistent(respond, strains, step=1e-5, tolerance=1e-7):
             assert relative(predicted, difference) < tolerance, f"d{name}_d{by}"
 
 
+def classical(mu):
+    return iga.materials.neo_hooke(mu, 1.5 * mu)
+
+
 def gradient_neo_hooke(mu, modulus=0.01):
-    classical = iga.materials.neo_hooke(mu, 1.5 * mu)
-    return lambda F, G: classical(F) + modulus * mu * ufl.inner(G, G)
+    first = classical(mu)
+    return lambda F, G: first(F) + modulus * mu * ufl.inner(G, G)
 
 
 def third_gradient(mu):
@@ -127,6 +131,12 @@ def blotches(dim, cells=4):
 def small_rve(energy=gradient_neo_hooke, dim=2, contrast=5.0, **options):
     options = {"size": 0.2, "phases": blotches(dim), **options}
     return iga.RVE({0: energy(1.0), 1: energy(contrast)}, **options)
+
+
+def cored():
+    """The cell of the two-scale reference solution."""
+    polymer, core = iga.materials.fibre_reinforced(), np.pad(np.ones((2, 2, 2), dtype=int), 1)
+    return iga.RVE({0: polymer, 1: lambda F, G: 0.1 * polymer(F, G)}, core, 0.1)
 
 
 def virtual_work(stress, v, order=2):

@@ -12,6 +12,8 @@ from helpers import (
     TRAPEZOID,
     Plasticity,
     cantilever,
+    classical,
+    cored,
     gradient_neo_hooke,
     hessian,
     integral,
@@ -39,10 +41,6 @@ SOLVERS = [
 ]
 
 
-def classical(mu):
-    return neo_hooke(mu, 1.5 * mu)
-
-
 def assert_quadratic(norms):
     """Above round-off, the last contraction is far stronger than the one before it."""
     clear = [norm for norm in norms if norm > 1e-10 * norms[0]]
@@ -54,11 +52,8 @@ def assert_quadratic(norms):
 
 @pytest.mark.parametrize("name", ["direct", "two_scale"])
 def test_cook_reference_solutions(name):
-    case, polymer = reference("cook")[name], fibre_reinforced()
-    material = iga.Hyperelastic(polymer)
-    if name == "two_scale":
-        core = np.pad(np.ones((2, 2, 2), dtype=int), 1)
-        material = iga.RVE({0: polymer, 1: lambda F, G: 0.1 * polymer(F, G)}, core, 0.1)
+    case = reference("cook")[name]
+    material = cored() if name == "two_scale" else iga.Hyperelastic(fibre_reinforced())
     problem, stress, t = membrane(case["cells"], material)
     history = problem.solve(load=t, steps=case["steps"], **QUIET)
     assert relative(iga.evaluate(stress.u, [TIP])[0], case["tip"]) < 1e-8

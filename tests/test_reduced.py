@@ -11,6 +11,7 @@ from helpers import (
     DATA,
     assert_consistent,
     cantilever,
+    cored,
     gradient_neo_hooke,
     random_strain,
     relative,
@@ -20,18 +21,13 @@ from helpers import (
 from scipy.spatial.transform import Rotation
 
 import dolfinx_iga2 as iga
-from dolfinx_iga2.materials import fibre_reinforced, mindlin, neo_hooke
+from dolfinx_iga2.materials import mindlin, neo_hooke
 
 HOLE = np.pad(np.ones((4, 2), dtype=int), ((2, 2), (3, 3)))
 
 
 def porous(**options):
     return iga.RVE({0: neo_hooke(1.0, 2.0), 1: None}, HOLE, **options)
-
-
-def cored():
-    polymer, core = fibre_reinforced(), np.pad(np.ones((2, 2, 2), dtype=int), 1)
-    return iga.RVE({0: polymer, 1: lambda F, G: 0.1 * polymer(F, G)}, core, 0.1)
 
 
 def assert_within(fast, strains, **options):

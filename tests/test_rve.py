@@ -10,10 +10,12 @@ import dolfinx.mesh
 import numpy as np
 import pytest
 import ufl
+from cook_membrane import void_rve
 from dolfinx import fem
 from helpers import (
     assert_consistent,
     blotches,
+    classical,
     dense,
     gradient_neo_hooke,
     hessian,
@@ -37,20 +39,11 @@ BOUNDARIES = ["dirichlet", "periodic", "periodic-mean"]
 FIBRE = fibre_reinforced()
 
 
-def classical(mu):
-    return neo_hooke(mu, 1.5 * mu)
-
-
-def void_rve(boundary, cells=12):
-    energies = {0: FIBRE, 1: lambda F, G: 1e-6 * FIBRE(F, G)}
-    return iga.RVE(energies, iga.microstructures.cross(0.1), 0.1, (cells,) * 3, boundary=boundary)
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_reference_solutions(name):
     case = CASES[name]
     if "void" in name:
-        rve = void_rve(case["boundary"], case["cells"])
+        rve = void_rve(case["cells"], case["boundary"])
     else:
         energy = FIBRE if "fibre" in name else mooney_rivlin()
         rve = iga.RVE(
@@ -63,7 +56,7 @@ def test_reference_solutions(name):
 
 
 def test_old_factorisations_give_the_reference_solution_too():
-    case, rve = CASES["fibre_void_periodic"], void_rve("periodic")
+    case, rve = CASES["fibre_void_periodic"], void_rve(12, "periodic")
     for share in (0.7, 0.8, 0.9, 1.0):
         response = rve.homogenize(
             np.eye(3) + share * (case["F"] - np.eye(3)), share * np.array(case["G"])
@@ -75,7 +68,7 @@ def test_old_factorisations_give_the_reference_solution_too():
 
 def test_a_closing_void_has_one_equilibrium_however_it_is_reached():
     F, G = np.eye(3) + 1.4 * (PAPER_F - np.eye(3)), 1.4 * PAPER_G
-    locally, wholly = void_rve("periodic"), void_rve("periodic")
+    locally, wholly = void_rve(12, "periodic"), void_rve(12, "periodic")
     wholly._solver.stiffness.factor_cost = 5.0
     assert relative(locally.homogenize(F, G).P, wholly.homogenize(F, G).P) < 1e-9
     assert 0 < locally.micro().min_det_F < 1e-4
@@ -83,7 +76,7 @@ def test_a_closing_void_has_one_equilibrium_however_it_is_reached():
 
 
 def test_soft_fill_near_collapse_agrees_with_a_true_void():
-    filled = void_rve("periodic")
+    filled = void_rve(12, "periodic")
     empty = iga.RVE(
         {0: FIBRE, 1: None}, iga.microstructures.cross(0.1), 0.1, 12, boundary="periodic"
     )

@@ -105,12 +105,11 @@ def _compile(original: ufl.Form, options: dict[str, Any]) -> fem.Form:
 
     coefficients = [stand_ins.sources[c] for c in lagrange.coefficients()]
     wrapper = Wrapper(coefficients, spaces, mesh.patch.dim, stand_ins.rational)
-    source, stride = wrapper.form_source(len(regions)), 0
     if pointwise:
-        source, stride = (
-            pointwise.source(wrapper, [key[:2] for key in regions]),
-            pointwise.point_size,
-        )
+        rules = [key[:2] for key in regions]
+        source, stride = pointwise.source(wrapper, rules), pointwise.point_size
+    else:
+        source, stride = wrapper.form_source(len(regions)), 0
     with shared_errors(mesh.comm):
         library = backend.compile_with_ffcx(lagrange, source, options, stride)
     kernels = [

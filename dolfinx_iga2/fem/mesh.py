@@ -16,6 +16,7 @@ from dolfinx_iga2.splines.patch import Patch
 from dolfinx_iga2.splines.tensor import along_axes
 from dolfinx_iga2.support.arrays import Floats, Ints
 from dolfinx_iga2.support.memory import require_memory
+from dolfinx_iga2.support.parallel import on_all_ranks
 
 CELL_NAMES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 
@@ -46,7 +47,7 @@ def spline_mesh(mesh: Any) -> SplineMesh:
     """`mesh`, checked to be a spline mesh that still matches its patch."""
     if not isinstance(mesh, SplineMesh):
         raise TypeError(f"expected a mesh from iga.create_mesh, not {type(mesh).__name__}")
-    if mesh.comm.allreduce(not np.array_equal(mesh.geometry.x, mesh._nodes), op=MPI.LOR):
+    if not on_all_ranks(mesh.comm, np.array_equal(mesh.geometry.x, mesh._nodes)):
         raise ValueError(
             "mesh.geometry.x was changed, but a spline mesh must match its patch: "
             "move the control points of a new iga.Patch instead"

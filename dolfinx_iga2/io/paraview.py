@@ -23,6 +23,10 @@ def on_spline_mesh(field: Any) -> bool:
     return any(isinstance(domain, SplineDomain) for domain in ufl.domain.extract_domains(field))
 
 
+def field_mesh(field: Any) -> Any:
+    return mesh_of(field) if on_spline_mesh(field) else field.function_space.mesh
+
+
 class Writer:
     """Writes named fields to one `.pvd` or `.bp` file, once or as a series. Collective.
 
@@ -37,7 +41,7 @@ class Writer:
         if not isinstance(fields, Mapping) or not fields:
             raise TypeError("fields must be a dict from names to functions or expressions")
         self._fields = list(fields.values())
-        meshes = [mesh_of(f) if on_spline_mesh(f) else f.function_space.mesh for f in self._fields]
+        meshes = [field_mesh(field) for field in self._fields]
         mesh = meshes[0]
         if any(other is not mesh for other in meshes):
             raise ValueError("all fields of one file must live on the same mesh")

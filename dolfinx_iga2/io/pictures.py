@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import basix
 import numpy as np
 
-from dolfinx_iga2.fem.forms import mesh_of
 from dolfinx_iga2.fem.projection import values_in_cells
-from dolfinx_iga2.io.paraview import on_spline_mesh
+from dolfinx_iga2.io.paraview import field_mesh, on_spline_mesh
 from dolfinx_iga2.support.arrays import Floats, lattice
 from dolfinx_iga2.support.parallel import shared_errors
 
@@ -144,7 +143,7 @@ def plot(
         view: The degrees by which the camera turns to +x and rises to +y, from looking down -z.
         limits: The ends of the colour bar.
     """
-    mesh = mesh_of(field) if on_spline_mesh(field) else field.function_space.mesh
+    mesh = field_mesh(field)
     if mesh.topology.cell_name() not in ("quadrilateral", "hexahedron"):
         raise ValueError("plot draws 2D and 3D patches; in 1D, plot the values of iga.evaluate")
     if cut not in (None, *range(mesh.topology.dim)):

@@ -12,7 +12,6 @@
 #define STRAINS (JETS * DIM)
 #define PAIRS (POINTS * (POINTS + 1) / 2)
 
-typedef void kernel(const vec *z, vec weight, const double *p, vec *out, intptr_t stride);
 typedef vec Table[ORDER + 1][LINE][LINE]; /* [derivative][point][function] */
 typedef struct { int32_t micro, macro, monomial; } Term; /* z[micro] += X^monomial e[macro] */
 

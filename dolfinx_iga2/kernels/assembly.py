@@ -78,6 +78,12 @@ def gauss_weights(basis: TensorBasis, cells: Ints) -> Floats:
     return np.prod(shares, axis=0)[:, None] * gauss_rule(basis.degrees[0] + 1, basis.dim)[1]
 
 
+def jet_scales(basis: TensorBasis, order: int) -> Floats:
+    """The factors from jets by a cell's own coordinates to jets by X."""
+    widths = np.array([factor.widths[0] for factor in basis.factors])
+    return (widths ** -np.array(multi_indices(basis.dim, order))).prod(axis=1)
+
+
 def _in_lanes(rows: Any, fill: float) -> Any:
     """[cell, ...] as [batch, ..., lane], with the last batch filled up."""
     lanes = vector_lanes()
@@ -113,7 +119,7 @@ class _Phase:
     """The cells in which one energy has Gauss points."""
 
     def __init__(
-        self, grid: "Assembler", energy: Energy, program: _Program, present: Bools
+        self, grid: "Assembler", targets: Ints, energy: Energy, program: _Program, present: Bools
     ) -> None:
         basis, self.energy, self.program = grid.basis, energy, program
         chosen = np.flatnonzero(present.any(axis=1))
@@ -127,7 +133,7 @@ class _Phase:
             table /= (factor.widths[:, None] ** derivatives)[:, None, :, None]
             tables.append(table.transpose(0, 2, 1, 3)[self._cells[:, k]])
         self._tables = _in_lanes(np.stack(tables, axis=1), 0.0)
-        self._targets = np.ascontiguousarray(_in_lanes(grid.targets[chosen], -1).swapaxes(-1, -2))
+        self._targets = np.ascontiguousarray(_in_lanes(targets[chosen], -1).swapaxes(-1, -2))
         plan = program.plan
         self.plan_struct = record(
             *(len(plan.steps), len(plan.halved), plan.entries, plan.blocks),
@@ -169,14 +175,14 @@ class Assembler:
         self.cells = np.argwhere(np.ones(basis.cells, dtype=bool))
         self.cell_nodes = nodes[basis.cell_dofs(self.cells)].astype(np.int32)
         self.cell_nodes[(phases < 0).all(axis=1)] = -1
-        self.targets = self._find_blocks()
+        targets = self._find_blocks()
         programs: dict[Any, _Program] = {}
         self._phases = []
         for index, energy in enumerate(energies):
             if energy.library not in programs:
                 programs[energy.library] = _Program(energy, basis.degrees[0])
-            self._phases.append(_Phase(self, energy, programs[energy.library], phases == index))
-        del self.targets
+            program = programs[energy.library]
+            self._phases.append(_Phase(self, targets, energy, program, phases == index))
         self.order = max(energy.order for energy in energies)
 
     def nodes_of(self, phases: Bools) -> Ints:

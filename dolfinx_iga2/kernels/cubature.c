@@ -5,7 +5,6 @@
  */
 #define BLOCK (LANES == 8 ? 8 : 4)
 
-typedef void kernel(const vec *z, vec weight, const double *p, vec *out, intptr_t stride);
 
 typedef struct {
   kernel *first, *second;

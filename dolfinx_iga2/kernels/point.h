@@ -23,7 +23,6 @@ __attribute__((noinline, optimize("O3"))) static vec op_sqrt(vec a) { LANEWISE(s
     LANEWISE(name(a[l], b[l])) \
   }
 
-typedef void kernel(const vec *z, vec weight, const double *p, vec *out, intptr_t stride);
 kernel first, second;
 
 /* The kernel at `count` points, with one row of z and of out for each. */

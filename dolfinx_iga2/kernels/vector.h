@@ -6,6 +6,7 @@
 
 typedef double vec __attribute__((vector_size(8 * LANES)));
 typedef int64_t mask __attribute__((vector_size(8 * LANES)));
+typedef void kernel(const vec *z, vec weight, const double *p, vec *out, intptr_t stride);
 #define INLINE static inline __attribute__((always_inline))
 #define FOR(i, n) for (int i = 0; i < (n); i++)
 #define UNROLLED(i, n) _Pragma("GCC unroll 16") FOR(i, n)

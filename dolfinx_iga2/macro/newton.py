@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from dolfinx_iga2.macro.system import System
 from dolfinx_iga2.support.arrays import Floats
 from dolfinx_iga2.support.errors import ConvergenceError
+from dolfinx_iga2.support.parallel import on_all_ranks
 
 _REASON = PETSc.SNES.ConvergedReason
 _prefixes = (f"iga_macro_{number}_" for number in itertools.count())
@@ -101,7 +102,7 @@ class Newton:
     def _move_to(self, x: PETSc.Vec) -> bool:
         system = self._system
         values = system.u.x.array[: system.owned]
-        moved = not system.stress._all(np.array_equal(values, x.array_r))
+        moved = not on_all_ranks(system.comm, np.array_equal(values, x.array_r))
         values[:] = x.array_r
         system.u.x.scatter_forward()
         return moved
@@ -123,7 +124,7 @@ class Newton:
         gaps = x.array_r - system.prescribed()
         # The linear solve leaves round-off in the boundary values, which is not worth a lift.
         noise = 1e-14 * x.norm(PETSc.NormType.INFINITY)
-        lifting = not system.stress._all((np.abs(gaps) <= noise).all())
+        lifting = not on_all_ranks(system.comm, (np.abs(gaps) <= noise).all())
         system.stress._update(tangent=lifting or not self._expects_convergence())
         b.array[:] = np.where(system.fixed, 0.0, system.forces())
         self._assembled = lifting

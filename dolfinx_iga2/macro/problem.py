@@ -18,7 +18,7 @@ from dolfinx_iga2.macro.supports import require_supports
 from dolfinx_iga2.macro.system import System
 from dolfinx_iga2.support.arrays import Floats, Ints, finite_array, integer
 from dolfinx_iga2.support.errors import ConvergenceError
-from dolfinx_iga2.support.parallel import one_blas_thread, shared_errors
+from dolfinx_iga2.support.parallel import on_all_ranks, one_blas_thread, shared_errors
 
 _SMALLEST_STEP = 2.0**-8
 
@@ -135,7 +135,7 @@ class MacroProblem:
                         after_step(run.history.loads[-1])
                 if checkpoint is not None:
                     checkpoint._save(system, run)
-            if not system.stress._all(not display.interrupted):
+            if not on_all_ranks(system.comm, not display.interrupted):
                 raise KeyboardInterrupt
         return run.history
 
@@ -214,7 +214,7 @@ class MacroProblem:
             for layers in range(1, min(3, V._dofs.basis.shape[side // 2] // 2) + 1):
                 dofs = points_near(V, SIDES[side], layers) * V._block_size + component
                 dofs = dofs[dofs < system.owned]
-                if layers > 1 and not system.stress._all(system.fixed[dofs].all()):
+                if layers > 1 and not on_all_ranks(system.comm, system.fixed[dofs].all()):
                     break
                 held.append(dofs[system.fixed[dofs]])
         return np.unique(np.concatenate(held))

@@ -32,6 +32,7 @@ class Sharing:
             arrived = self._swap(numbers, self._sent, self._received)[:, 0].astype(np.int64)
             self._arriving = np.argsort(arrived)
             self.working = arrived[self._arriving]
+            self._as_arrived, self._as_owned = np.argsort(self._arriving), np.argsort(self._leaving)
 
     def worker(self, numbers: Ints) -> Ints:
         """The rank that works on each point."""
@@ -60,8 +61,8 @@ class Sharing:
     def to_owners(self, rows: Floats) -> Floats:
         if not self.even:
             return rows
-        rows = self._swap(rows[np.argsort(self._arriving)], self._received, self._sent)
-        return rows[np.argsort(self._leaving)]
+        rows = self._swap(rows[self._as_arrived], self._received, self._sent)
+        return rows[self._as_owned]
 
     def gather(self, rows: Floats) -> Floats:
         """The owners' rows for all points, in their numbering, on rank 0."""

@@ -4,8 +4,6 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
@@ -23,7 +21,7 @@ from dolfinx_iga2.splines.patch import as_points
 from dolfinx_iga2.support.arrays import Floats, positive_array
 from dolfinx_iga2.support.errors import ConvergenceError
 from dolfinx_iga2.support.memory import require_memory
-from dolfinx_iga2.support.parallel import one_blas_thread, shared_errors
+from dolfinx_iga2.support.parallel import on_all_ranks, one_blas_thread, shared_errors
 
 # An older tangent serves while the strain has moved less than this: Newton does not notice.
 _TANGENT_REACH = 1e-5
@@ -124,24 +122,21 @@ class HomogenizedStress:
         version = self._material.version()
         valid = last is not None and version is not None and last.version == version
         known = last is not None and valid and np.array_equal(last.strains, strains)
-        if self._all(known) and (not tangent or self._has_tangent()):
+        if on_all_ranks(self._comm, known) and (not tangent or self._has_tangent()):
             return
         response = self._evaluate(strains, tangent)
         anchor: Floats | None = strains
         if response.tangent is None:
             anchor = last.tangent_strains if last and valid else None
             response = response._replace(tangent=last and last.response.tangent)
-        self._show(_Evaluation(strains, response, self._material.version(), anchor))
-
-    def _all(self, condition: Any) -> bool:
-        return self._comm.allreduce(bool(condition), op=MPI.LAND)
+        self._show(_Evaluation(strains, response, version, anchor))
 
     def _has_tangent(self) -> bool:
         last, F = self._latest, slice(self._dim**2)
         if last is None or last.tangent_strains is None:
-            return self._all(False)
+            return on_all_ranks(self._comm, False)
         moved = np.abs(last.strains[:, F] - last.tangent_strains[:, F]).max(initial=0.0)
-        return self._all(moved <= _TANGENT_REACH)
+        return on_all_ranks(self._comm, moved <= _TANGENT_REACH)
 
     def _evaluate(self, strains: Floats, tangent: bool) -> Packed:
         material, strains = self._material, self._sharing.to_workers(strains)

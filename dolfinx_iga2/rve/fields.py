@@ -12,12 +12,11 @@ from dolfinx import fem
 
 from dolfinx_iga2.fem.mesh import CELL_NAMES
 from dolfinx_iga2.kernels import strain
-from dolfinx_iga2.kernels.assembly import gauss_weights, monomials, spread
+from dolfinx_iga2.kernels.assembly import gauss_weights, jet_scales, monomials, spread
 from dolfinx_iga2.kernels.energy import Energy
 from dolfinx_iga2.response import unpack_stress
 from dolfinx_iga2.rve.phases import PhaseMap
 from dolfinx_iga2.rve.solver import CellSolver
-from dolfinx_iga2.splines.jets import multi_indices
 from dolfinx_iga2.splines.tensor import gauss_rule
 from dolfinx_iga2.support.arrays import Floats, Ints, chunks
 
@@ -34,8 +33,7 @@ def micro_jets(
 ) -> Floats:
     """Jets by X of splines with control `values` [function, ...], as [cell, point, jet, ...]."""
     basis = solver.grid.basis
-    widths = np.array([factor.widths[0] for factor in basis.factors])
-    scale = (widths ** -np.array(multi_indices(basis.dim, order))).prod(axis=1)
+    scale = jet_scales(basis, order)
     flat = values.reshape(basis.size, -1)
     jets = np.empty((len(cells), local.shape[-2], len(scale), flat.shape[1]))
     for part in chunks(len(cells), local.shape[-2] * len(scale) * basis.local_size):

@@ -16,6 +16,10 @@ from dolfinx_iga2.support.errors import ConvergenceError
 _PATIENCE = 60.0
 
 
+def on_all_ranks(comm: MPI.Comm, condition: object) -> bool:
+    return comm.allreduce(bool(condition), op=MPI.LAND)
+
+
 @contextlib.contextmanager
 def shared_errors(comm: MPI.Comm, may_block: bool = False) -> Iterator[None]:
     """Raise on all ranks if the block raises on one.

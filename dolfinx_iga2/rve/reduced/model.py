@@ -29,7 +29,7 @@ from dolfinx_iga2.support.archive import (
 )
 from dolfinx_iga2.support.arrays import Floats, positive_array
 from dolfinx_iga2.support.errors import ConvergenceError
-from dolfinx_iga2.support.parallel import one_blas_thread
+from dolfinx_iga2.support.parallel import on_all_ranks, one_blas_thread
 
 if TYPE_CHECKING:
     from dolfinx_iga2.rve.cell import RVE
@@ -103,9 +103,6 @@ class ReducedRVE:
         """As `RVE.micro`, by a full solve."""
         return self.rve._inspect(self._last, self._state)
 
-    def _count(self, solves: int) -> None:
-        self.full_solves += solves
-
     def _refresh(self) -> None:
         """Start afresh if a constant in an energy has changed."""
         self.rve._solver.refresh()
@@ -176,7 +173,7 @@ class _ReducedPoints(PointMaterial):
         model, comm = self._model, self._comm
         # Between macro steps a rank may have used the model on its own.
         known = (model.full_solves, {k: s.x.tobytes() for k, s in model._surrogates.items()})
-        if not comm.allreduce(known == comm.bcast(known), op=MPI.LAND):
+        if not on_all_ranks(comm, known == comm.bcast(known)):
             model._from_arrays(comm.bcast(model._to_arrays()))
         response = model._evaluate(comm, strains, tangent, report)
         self.solves += len(strains)

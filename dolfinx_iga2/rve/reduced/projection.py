@@ -12,10 +12,9 @@ import scipy.optimize
 import scipy.sparse
 
 from dolfinx_iga2.kernels import strain
-from dolfinx_iga2.kernels.assembly import gauss_coordinates, gauss_weights, spread
+from dolfinx_iga2.kernels.assembly import gauss_coordinates, gauss_weights, jet_scales, spread
 from dolfinx_iga2.kernels.cubature import Cubature
 from dolfinx_iga2.rve.reduced.coordinates import Coordinates
-from dolfinx_iga2.splines.jets import multi_indices
 from dolfinx_iga2.splines.tensor import gauss_rule
 from dolfinx_iga2.support.arrays import Floats, Ints
 
@@ -102,8 +101,7 @@ class _Sample:
 
         cells, slots = grid.cells[points // basis.local_size], points % basis.local_size
         local = gauss_rule(basis.degrees[0] + 1, self.dim)[0][slots, None]
-        widths = np.array([factor.widths[0] for factor in basis.factors])
-        scale = (widths ** -np.array(multi_indices(self.dim, grid.order))).prod(axis=1)
+        scale = jet_scales(basis, grid.order)
         table = (basis.tabulate(cells, local, grid.order)[:, :, 0].T * scale).transpose(1, 2, 0)[
             :, 1:
         ]
@@ -120,6 +118,8 @@ class _Sample:
         dofs = basis.cell_dofs(grid.cells).ravel()
         self.mirror = np.arange(basis.size)
         self.mirror[dofs] = dofs[::-1]
+        self._rest = strain.identity(self.dim, grid.order)
+        self.rest_moduli = self.response(np.zeros(self.M.shape[:2]))[1]
 
     def strains(self, fields: Floats) -> Floats:
         """B of control values [function, component, field], as [point, strain, field]."""
@@ -130,7 +130,7 @@ class _Sample:
     def response(self, z: Floats) -> tuple[Floats, Floats]:
         """∂Ψ/∂z and ∂²Ψ/∂z² at I + z."""
         flux, moduli = np.zeros(z.shape), np.zeros((*z.shape, z.shape[1]))
-        z = z + strain.resized(np.eye(self.dim).ravel(), z.shape[1])
+        z = z + self._rest
         for phase, energy in enumerate(self.energies):
             own, size = self.phases == phase, energy.size
             _, flux[own, :size], moduli[own, :size, :size] = energy(z[own])
@@ -149,7 +149,7 @@ def _modes(
     parts = [fields]
     if sample.group == 2:
         parts = [(fields + sign * fields[sample.mirror]) / 2 for sign in (-1, 1)]
-    moduli = np.abs(np.diagonal(sample.response(0 * sample.M[..., 0])[1], axis1=1, axis2=2))
+    moduli = np.abs(np.diagonal(sample.rest_moduli, axis1=1, axis2=2))
     metric = np.sqrt(sample.weights[:, None] * moduli)[..., None]
     sizes, modes = [], []
     for part in parts:
@@ -245,7 +245,7 @@ def project(
         sample.group,
     )
     kept = weights > 0
-    at_rest, modes = sample.response(0 * sample.M[..., 0])[1][kept], modes[kept]
+    at_rest, modes = sample.rest_moduli[kept], modes[kept]
     stiffness = np.tensordot(weights[kept], modes.mT @ at_rest @ modes, 1)
     values, vectors = np.linalg.eigh(stiffness)
     modulus, stable = 1 / scales[0] ** 2, values > 1e-3

@@ -12,7 +12,7 @@ from dolfinx_iga2.response import unpack_stress
 from dolfinx_iga2.rve.reduced.surrogate import MOST_ANCHORS, Solve, Surrogate
 from dolfinx_iga2.support.arrays import Floats, Ints, chunks
 from dolfinx_iga2.support.errors import ConvergenceError
-from dolfinx_iga2.support.parallel import shared_errors
+from dolfinx_iga2.support.parallel import on_all_ranks, shared_errors
 
 if TYPE_CHECKING:
     from dolfinx_iga2.rve.reduced.model import ReducedRVE
@@ -44,17 +44,17 @@ class Call:
             with shared_errors(self._comm):
                 rest = self._solve(np.zeros(surrogate.coordinates.size), None)
                 surrogate.learn([rest], self._x, try_harder=False)
-            self._model._count(1)
+            self._model.full_solves += 1
         # A first guess at the largest entries; the answer itself has the last word below.
         largest = 0.4 * surrogate.norms(surrogate.rough_stress(self._x)).max(axis=0, initial=0)
         while True:
             self._train(self._allowance(largest))
             with shared_errors(self._comm):
                 response, solves = self._evaluate(tangent)
-            self._model._count(self._comm.allreduce(solves))
+            self._model.full_solves += self._comm.allreduce(solves)
             largest = self._largest_entries(response.stress)
             unproven = (self._excess(self._allowance(largest))[0] > 1).any()
-            if not self._comm.allreduce(bool(unproven), op=MPI.LOR):
+            if on_all_ranks(self._comm, not unproven):
                 return response
 
     def _allowance(self, largest: Floats) -> Floats:
@@ -85,7 +85,7 @@ class Call:
         while True:
             excess, novelty = self._excess(allowance)
             wanted = excess > 1
-            auditing = not comm.allreduce(bool(wanted.any()), op=MPI.LOR)
+            auditing = on_all_ranks(comm, not wanted.any())
             if auditing:
                 wanted = (excess > 0) & audit_due
             # Each round costs a fit and a look at all states, so later rounds take on more.
@@ -146,7 +146,7 @@ class Call:
                     mine.append(error)
         parts = comm.allgather(mine)
         outcomes = [parts[k % comm.size][k // comm.size] for k in range(len(picks))]
-        self._model._count(len(picks))
+        self._model.full_solves += len(picks)
         with shared_errors(comm):
             for (rank, point, x), solve in zip(picks, outcomes):
                 if isinstance(solve, ConvergenceError):
