@@ -31,17 +31,20 @@ def peak_gigabytes():
     )
 
 
+def environment(**variables):
+    return {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", **variables}
+
+
 def measure(module, function, *arguments, ranks=1, **variables):
     """What a function returns in a fresh process with one BLAS thread, on rank 0."""
     value = f"json.dumps({module}.{function}(*{arguments!r}))"
     code = f"import json, {module}; print('RESULT' + {value} + chr(10), flush=True)"
     beside = Path(sys.executable).with_name("mpiexec")
     launcher = [str(beside) if beside.exists() else shutil.which("mpiexec"), "-n", str(ranks)]
-    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     result = subprocess.run(
         [*(launcher if ranks > 1 else []), sys.executable, "-c", code],
         cwd=HERE,
-        env={**os.environ, **threads, **variables},
+        env=environment(**variables),
         stdout=subprocess.PIPE,
         text=True,
         check=True,

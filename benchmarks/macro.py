@@ -10,10 +10,10 @@ from dolfinx import fem
 
 # isort: split
 from cook_membrane import TIP, membrane, void_rve
-
-import dolfinx_iga2 as iga
 from dolfinx_iga2.kernels import strain
 from dolfinx_iga2.points import PointMaterial
+
+import dolfinx_iga2 as iga
 from dolfinx_iga2.splines.jets import multi_indices
 
 

@@ -5,6 +5,8 @@ from dolfinx_iga2.support.environment import require_dolfinx
 require_dolfinx()
 
 from dolfinx_iga2 import materials, microstructures
+from dolfinx_iga2.cell.fields import MicroFields
+from dolfinx_iga2.contract.response import Response
 from dolfinx_iga2.fem.boundary import boundary_dofs, ds, locate_dofs
 from dolfinx_iga2.fem.dirichlet import dirichletbc
 from dolfinx_iga2.fem.forms import form
@@ -16,13 +18,10 @@ from dolfinx_iga2.fem.space import functionspace
 from dolfinx_iga2.io.checkpoint import Checkpoint
 from dolfinx_iga2.io.paraview import Writer
 from dolfinx_iga2.io.pictures import plot
-from dolfinx_iga2.macro.materials import Hyperelastic
+from dolfinx_iga2.laws.hyperelastic import Hyperelastic
 from dolfinx_iga2.macro.problem import History, MacroProblem
 from dolfinx_iga2.macro.stress import HomogenizedStress
-from dolfinx_iga2.response import Response
-from dolfinx_iga2.rve.cell import RVE
-from dolfinx_iga2.rve.fields import MicroFields
-from dolfinx_iga2.rve.reduced.model import ReducedRVE
+from dolfinx_iga2.rve import RVE, ReducedRVE
 from dolfinx_iga2.splines.convert import as_patch
 from dolfinx_iga2.splines.patch import Patch, box, multilinear
 from dolfinx_iga2.support.errors import ConvergenceError, InstabilityWarning

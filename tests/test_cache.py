@@ -10,8 +10,8 @@ import pytest
 import ufl
 from helpers import command, environment, run
 
-from dolfinx_iga2.kernels import codegen
-from dolfinx_iga2.kernels.translate import Translation
+from dolfinx_iga2.laws import codegen
+from dolfinx_iga2.laws.translate import Translation
 from dolfinx_iga2.support import build
 
 SCRIPT = """

@@ -18,7 +18,7 @@ from ufl.algorithms import expand_derivatives
 
 import dolfinx_iga2 as iga
 from dolfinx_iga2 import materials
-from dolfinx_iga2.kernels.energy import Energy
+from dolfinx_iga2.laws.energy import Energy
 
 I = ufl.Identity(2)
 i, j, k = ufl.indices(3)

@@ -27,6 +27,7 @@ from helpers import (
 )
 
 import dolfinx_iga2 as iga
+from dolfinx_iga2.cell.state import Load
 from dolfinx_iga2.materials import fibre_reinforced, mindlin, neo_hooke
 
 QUIET = {"progress": False}
@@ -191,7 +192,7 @@ def test_bounded_memory_gives_the_same_answer():
         problem, stress, t = cantilever(small_rve(), 0.05, memory=memory)
         problem.solve(t, 2, **QUIET)
         tips.append(tip(stress))
-    states = {id(s.w): s.w.nbytes for s in stress._material._committed.values()}
+    states = {id(s.w): s.w.nbytes for s in stress.evaluator.points.material._committed.values()}
     assert 0 < sum(states.values()) <= 1100
     assert relative(*tips) < 1e-9
 
@@ -361,12 +362,13 @@ def test_nested_levels_reach_the_direct_solution_with_less_work(macro, micro):
         if nested:
             stress.start_from(coarse)
             assert relative(tip(stress), tip(coarse)) < 1e-12
-            inherited = stress._material._trial
+            inherited = stress.evaluator.points.material._trial
             assert len(inherited) == 18 * macro**2
             for point in (0, len(inherited) - 1):
-                theirs = coarse.micro(stress._where[point])
-                solver = stress._material._solver
-                ours = solver.grid.residual(*inherited[point]).energy
+                theirs = coarse.micro(stress.evaluator.points._where[point])
+                solver = stress.evaluator.points.material._solver
+                inputs, e, w = inherited[point]
+                ours = solver.operator.residual(Load(inputs, e, np.eye(2)), w).energy
                 assert ours == pytest.approx(
                     small_rve(cells=4).homogenize(theirs.F, theirs.G).energy, rel=1e-5
                 )

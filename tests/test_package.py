@@ -1,6 +1,7 @@
 """The package as a whole: its layers, its import, its wheel and its manual."""
 
 import ast
+import graphlib
 import re
 import shutil
 import zipfile
@@ -14,15 +15,25 @@ LAYERS = [
     "support",
     "splines",
     "fem",
-    "kernels",
-    "materials",
-    "microstructures",
-    "response",
-    "points",
-    "rve",
+    "contract",
+    "laws",
+    "linalg",
+    "cell",
+    "reduced",
     "macro",
     "io",
+    "materials",
+    "microstructures",
+    "rve",
 ]
+# The modules of a layer that a later one may import, where that is not all of them.
+VISIBLE = {
+    ("macro", "cell"): set(),
+    ("macro", "reduced"): set(),
+    ("macro", "linalg"): set(),
+    ("reduced", "linalg"): set(),
+    ("reduced", "cell"): {"problem", "solver", "state", "points", "fields"},
+}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -34,17 +45,37 @@ def imports(path):
             yield from (name.name for name in node.names)
 
 
-def test_imports_follow_the_layers():
-    for path in (ROOT / "dolfinx_iga2").rglob("*.py"):
-        layer = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        for name in imports(path) if layer != "__init__" else ():
-            top, second, *_ = (*name.split("."), "")
-            if top == "dolfinx_iga2":
-                assert LAYERS.index(second) <= LAYERS.index(layer), (path, name)
-                assert (layer, second) != ("macro", "rve"), path
-            assert layer != "splines" or top not in ("dolfinx", "ufl", "basix", "mpi4py"), path
-            assert path.name == "backend.py" or not name.startswith(("ffcx", "dolfinx.cpp")), path
-            assert top != "dolfinx_solver"
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): set(imports(path))
+    for path in (ROOT / "dolfinx_iga2").rglob("*.py")
+    if path.name != "__init__.py"
+}
+
+
+def own_imports(module):
+    """The package's modules that one imports anywhere, under TYPE_CHECKING or in a function too."""
+    names = {name for name in MODULES[module] if name.startswith("dolfinx_iga2")}
+    return {name if name in MODULES else name.rpartition(".")[0] for name in names}
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_imports_follow_the_layers(module):
+    layer = module.split(".")[1]
+    for other in own_imports(module):
+        _, lower, *rest = other.split(".")
+        assert LAYERS.index(lower) <= LAYERS.index(layer), other
+        assert set(rest) <= VISIBLE.get((layer, lower), set(rest)), other
+    for name in MODULES[module]:
+        top = name.split(".")[0]
+        assert layer != "splines" or top not in ("dolfinx", "ufl", "basix", "mpi4py")
+        assert module.endswith("backend") or not name.startswith(("ffcx", "dolfinx.cpp"))
+        assert top != "dolfinx_solver"
+        assert top != "dolfinx_iga2" or "._" not in name
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {module: own_imports(module) for module in MODULES}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
 
 
 @pytest.mark.parametrize(

@@ -54,20 +54,21 @@ def test_tolerance_holds_with_far_fewer_solves_than_states(build, sizes, toleran
     for seed in range(2):
         assert_within(fast, random_strain(fast.dim, len(sizes), sizes, seed, 250), order=len(sizes))
     assert 0 < fast.full_solves < 120
-    assert 0 < fast.modes < fast.rve._solver.grid.size
-    assert 0 < fast.points <= 800
-    assert fast.error <= tolerance
-    assert all((s.projection.weights > 0).all() for s in fast._surrogates.values())
+    # The projection alone, without its correction, is a fair model of the cell.
+    (surrogate,) = fast._model.surrogates.values()
+    projected, exact = surrogate._cubature(surrogate.x, True), surrogate._known
+    assert relative(projected.tangent, exact.tangent) < 0.1
 
 
 def test_tolerance_holds_while_old_states_are_forgotten(monkeypatch):
-    monkeypatch.setattr("dolfinx_iga2.rve.reduced.surrogate.MOST_ANCHORS", 30)
+    monkeypatch.setattr("dolfinx_iga2.reduced.surrogate.MOST_ANCHORS", 30)
     fast = porous().reduced()
     for seed in range(8):
         centre = random_strain(2, 2, (0.15, 0.01), seed)
         F, G = random_strain(2, 2, (0.02, 0.002), seed, 100)
         assert_within(fast, [centre[0] + F - np.eye(2), centre[1] + G])
-    assert len(fast._surrogates[2].x) == 30 < fast.full_solves < 200
+    (surrogate,) = fast._model.surrogates.values()
+    assert len(surrogate.x) == 30 < fast.full_solves < 200
 
 
 def test_tolerance_holds_across_a_kink_in_the_energy():
@@ -109,8 +110,9 @@ def test_it_is_the_derivative_of_an_energy_and_needs_no_training_for_rotations(b
     assert_consistent(fast.homogenize, turned, step=1e-4, tolerance=1e-4)
     response = fast.homogenize(*turned)
     assert fast.full_solves == before
-    assert relative(response.dP_dF, response.dP_dF.transpose(2, 3, 0, 1)) < 1e-14
-    assert relative(response.dP_dF, fast.rve.homogenize(*turned).dP_dF) < 1e-2
+    exact = fast.rve.homogenize(*turned)
+    for block in ("dP_dF", "dP_dG", "dQ_dF", "dQ_dG"):
+        assert relative(getattr(response, block), getattr(exact, block)) < 1e-2, block
 
 
 def test_macro_newton_converges_while_it_learns():

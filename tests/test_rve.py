@@ -29,9 +29,10 @@ from helpers import (
 from scipy.spatial.transform import Rotation
 
 import dolfinx_iga2 as iga
-from dolfinx_iga2.kernels.factor import Factor
+from dolfinx_iga2.cell.state import Load
+from dolfinx_iga2.contract.response import pack_strain
+from dolfinx_iga2.linalg.mumps import Mumps
 from dolfinx_iga2.materials import fibre_reinforced, mindlin, mooney_rivlin, neo_hooke
-from dolfinx_iga2.response import pack_strain
 
 CASES = reference("rve")
 PAPER_F, PAPER_G = (np.array(CASES["fibre_dirichlet"][name]) for name in "FG")
@@ -61,18 +62,25 @@ def test_old_factorisations_give_the_reference_solution_too():
         response = rve.homogenize(
             np.eye(3) + share * (case["F"] - np.eye(3)), share * np.array(case["G"])
         )
-    assert rve._solver.stiffness.factorisations < 4
+    assert rve._solver.tangent_solver.factor.updates < 4
     for block in ("P", "Q", "dP_dF", "dP_dG", "dQ_dG"):
         assert relative(getattr(response, block), case[block]) < 1e-8, block
 
 
-def test_a_closing_void_has_one_equilibrium_however_it_is_reached():
-    F, G = np.eye(3) + 1.4 * (PAPER_F - np.eye(3)), 1.4 * PAPER_G
-    locally, wholly = void_rve(12, "periodic"), void_rve(12, "periodic")
-    wholly._solver.stiffness.factor_cost = 5.0
-    assert relative(locally.homogenize(F, G).P, wholly.homogenize(F, G).P) < 1e-9
-    assert 0 < locally.micro().min_det_F < 1e-4
-    assert locally._solver.stiffness.factorisations < wholly._solver.stiffness.factorisations / 2
+def test_a_closing_void_has_one_equilibrium_however_it_is_reached(monkeypatch):
+    def path(shares):
+        shares = np.array(shares)[:, None, None]
+        return np.eye(3) + shares * (PAPER_F - np.eye(3)), shares[..., None] * PAPER_G
+
+    sudden = void_rve(12, "periodic")
+    faded = sudden.homogenize(*path([1.4])).P[-1]
+    assert sudden.micro().min_det_F < 1e-4
+    # Small steps with the true fill and whole factorisations: neither fading nor local updates.
+    monkeypatch.setattr("dolfinx_iga2.cell.solver._VOID_FILL", 0.0)
+    gradual = void_rve(12, "periodic")
+    assert relative(faded, gradual.homogenize(*path([0.8, 1.0, 1.1, 1.2, 1.3, 1.4])).P[-1]) < 1e-9
+    fading, stepping = (rve._solver.tangent_solver.factor.updates for rve in (sudden, gradual))
+    assert fading < stepping / 2
 
 
 def test_soft_fill_near_collapse_agrees_with_a_true_void():
@@ -127,12 +135,13 @@ def test_tuned_assembly_matches_ufl_derivatives(dim, periodic):
     solver = iga.RVE(
         energy, size=size, cells=cells, boundary="periodic-mean" if periodic else "dirichlet"
     )._solver
-    grid, nodes, (F, G) = solver.grid, solver.constraints.nodes, random_strain(dim)
-    e, w = pack_strain(dim, 2, F, G), 0.01 * np.random.default_rng(0).random(grid.size)
+    operator, constraints, (F, G) = solver.operator, solver.problem.constraints, random_strain(dim)
+    load = Load(*pack_strain(dim, 2, F, G), np.eye(dim))
+    w = 0.01 * np.random.default_rng(0).random(operator.size)
 
     V = space(iga.box(-size / 2, size / 2, cells, periodic=periodic), (dim,))
     u, X = iga.Function(V), ufl.SpatialCoordinate(V.mesh)
-    free = (dim * np.argsort(nodes)[-grid.num_nodes :, None] + np.arange(dim)).ravel()
+    free = (dim * np.flatnonzero(constraints.nodes >= 0)[:, None] + np.arange(dim)).ravel()
     u.x.array[free] = w
     macro_F, macro_G = fem.Constant(V.mesh, F), fem.Constant(V.mesh, G)
     total = (
@@ -142,28 +151,40 @@ def test_tuned_assembly_matches_ufl_derivatives(dim, periodic):
     )
     residual = ufl.derivative(total, u)
 
-    state, blocks = grid.residual(e, w), solver.stiffness.blocks
+    state = operator.residual(load, w)
     assert state.energy == pytest.approx(fem.assemble_scalar(iga.form(total)), rel=1e-13)
-    assert relative(state.forces, fem.assemble_vector(iga.form(residual)).array[free]) < 1e-12
-    grid.tangent(e, w, blocks)
-    solver.stiffness.factorise()
-    matrix = solver.stiffness.multiply(np.eye(grid.size))
+    forces = fem.assemble_vector(iga.form(residual)).array[free]
+    assert relative(state.forces, constraints.project(forces)) < 1e-12
+    solver.tangent_solver.linearise(load, w, coupled=False)
+    matrix = solver.tangent_solver.matrix.multiply(np.eye(operator.size))
     assert relative(matrix, dense(ufl.derivative(residual, u))[np.ix_(free, free)]) < 1e-12
 
 
-@pytest.mark.parametrize("frame_indifferent_solver", [True, False])
-def test_objectivity(frame_indifferent_solver):
+@pytest.mark.parametrize("knows_rotations", [True, False])
+def test_objectivity(knows_rotations):
     rve, (F, G) = small_rve(dim=3, boundary="periodic"), random_strain(3)
+    R = Rotation.from_rotvec([0.2, -0.9, 3.0] if knows_rotations else [0.2, -0.5, 0.3]).as_matrix()
     # Without its knowledge of rotations, the solver has to find this out by itself.
-    rve._solver.objective = frame_indifferent_solver
-    R = Rotation.from_rotvec(
-        [0.2, -0.9, 3.0] if frame_indifferent_solver else [0.2, -0.5, 0.3]
-    ).as_matrix()
-    plain, turned = rve.homogenize(F, G), rve.homogenize(R @ F, np.tensordot(R, G, 1))
+    rve._solver.is_objective = False
+    plain = rve.homogenize(F, G)
+    rve._solver.is_objective = knows_rotations
+    turned = rve.homogenize(R @ F, np.tensordot(R, G, 1))
+    assert rve._solver.is_objective == knows_rotations
     assert turned.energy == pytest.approx(plain.energy, rel=1e-10)
     assert relative(turned.P, R @ plain.P) < 1e-10
     assert relative(turned.Q, np.tensordot(R, plain.Q, 1)) < 1e-10
     assert relative(turned.dP_dG, np.einsum("ia,kb,aJbLM->iJkLM", R, R, plain.dP_dG)) < 1e-9
+
+
+def test_an_energy_that_only_seems_objective_is_solved_as_it_is():
+    def tethered(F):
+        return classical(1.0)(F) + ufl.max_value(F[1, 0] - 0.8, 0) ** 3
+
+    rve, F = iga.RVE(tethered, cells=(3, 3)), [[0.1, -1.0], [1.0, 0.2]]
+    assert rve._solver.is_objective
+    response, exact = rve.homogenize(F), iga.Hyperelastic(tethered)(F)
+    assert relative(response.P, exact.P) < 1e-12
+    assert relative(response.dP_dF, exact.dP_dF) < 1e-12
 
 
 def test_result_does_not_depend_on_the_warm_start():
@@ -205,8 +226,8 @@ def test_units_change_neither_the_answer_nor_the_work(length, pressure):
         polymer = fibre_reinforced(2000 * S, 1000 * S, 0.5, 15000 * S, 3000 * S, 1.25 * S * L**2)
         energies = {0: polymer, 1: lambda F, G, polymer=polymer: 0.1 * polymer(F, G)}
         rve = iga.RVE(energies, blotches(3), 0.1 * L, 8)
-        residual, calls = rve._solver.grid.residual, []
-        rve._solver.grid.residual = lambda *state, f=residual, calls=calls: (
+        residual, calls = rve._solver.operator.residual, []
+        rve._solver.operator.residual = lambda *state, f=residual, calls=calls: (
             calls.append(1) or f(*state)
         )
         r = rve.homogenize(PAPER_F, PAPER_G / L)
@@ -321,19 +342,19 @@ def test_an_equilibrium_that_would_buckle_is_solved_with_a_warning():
 
 def test_an_old_factorisation_does_not_hide_the_onset_of_buckling():
     rve = strut(3, (8, 16, 2))
-    stiffness, unstable = rve._solver.stiffness, []
+    stiffness, unstable = rve._solver.tangent_solver, []
     for shortening in np.arange(1, 20) * 0.005:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             rve.homogenize(np.diag([1 - shortening, 1, 1]), order=1)
-        exact = Factor(stiffness.sparsity, stiffness.tree, single=False)
-        exact.update(stiffness.blocks)
-        unstable.append((exact.signs < 0).any())
+        exact = Mumps(stiffness.matrix)
+        exact.update()
+        unstable.append(exact.negative_modes > 0)
         assert bool(caught) == unstable[-1]
         if caught:
             break
     assert unstable[-1]
-    assert stiffness.factorisations < len(unstable)
+    assert stiffness.factor.updates < len(unstable)
 
 
 def test_a_failed_solve_says_why_and_keeps_the_last_state():

@@ -68,7 +68,7 @@ def test_refinement_keeps_the_geometry_and_prolongation_the_function(seed):
 def test_periodic_prolongation(cells, degree):
     coarse = iga.box(0, 1, cells, degree, periodic=True)
     fine, x = coarse.refine(3).elevate(1), np.linspace(0, 1, 31)
-    values = [patch._basis.factors[0].collocation(x).toarray() for patch in (coarse, fine)]
+    values = [patch.basis.factors[0].collocation(x).toarray() for patch in (coarse, fine)]
     assert relative(values[1] @ coarse.prolongation(fine), values[0]) < 1e-13
 
 

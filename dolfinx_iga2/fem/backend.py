@@ -29,7 +29,7 @@ _INDEX_MAP_TAG = 1202
 
 def handle(wrapper: Any) -> Any:
     """The C++ object behind a DOLFINx object, past the guard if it is a spline's."""
-    return wrapper._handle if hasattr(wrapper, "_handle") else wrapper._cpp_object
+    return vars(wrapper)["_cpp_object"]
 
 
 def keep_cells_in_place(comm: MPI.Comm, count: int) -> Any:
@@ -72,13 +72,13 @@ def function_space(
     mesh: Mesh, degrees: tuple[int, ...], indices: Any, cell_dofs: Ints, shape: tuple[int, ...]
 ) -> Any:
     """A C++ space with the given dofs."""
-    scalar = _placeholder(mesh.basix_cell(), degrees)._e
+    scalar = _placeholder(mesh.basix_cell(), degrees)._e  # noqa: SLF001
     element = cpp.fem.FiniteElement_float64(scalar, list(shape) or None, False)
     size = int(np.prod(shape))
     layout = cpp.fem.create_element_dof_layout(element, [])
     cells = cpp.graph.AdjacencyList_int32(np.ascontiguousarray(cell_dofs, dtype=np.int32))
     dofmap = cpp.fem.DofMap(layout, indices, size, cells, size)
-    return cpp.fem.FunctionSpace_float64(mesh._cpp_object, element, dofmap)
+    return cpp.fem.FunctionSpace_float64(handle(mesh), element, dofmap)
 
 
 def compile_with_ffcx(
@@ -102,7 +102,9 @@ def compile_with_ffcx(
         else:
             name = ffcx.naming.expression_name(target, _NAMESPACE)
         kernels = re.sub(r"\bA\[", f"A[iq * {stride} + ", code[1]) if stride else code[1]
-        return f"{kernels}\n#define GENERATED {name}\n{wrapper}"
+        # Marked as a system header, FFCx's code draws no warnings, while the wrapper still does.
+        generated = f'# 1 "ffcx.c" 3\n{kernels}\n# 1 "wrapper.c"'
+        return f"{generated}\n#define GENERATED {name}\n{wrapper}"
 
     points = "" if isinstance(target, ufl.Form) else target[1].tobytes().hex()
     flags = ("-O2", f"-I{ffcx.codegeneration.get_include_path()}")

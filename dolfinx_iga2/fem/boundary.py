@@ -48,7 +48,9 @@ def _reference_entities(mesh: SplineMesh, dim: int) -> list[list[int | None]]:
 def side_facets(mesh: SplineMesh, side: int) -> Ints:
     """The local (cell, facet of that cell) pairs on a side."""
     direction, end = divmod(side, 2)
-    cells = np.flatnonzero(mesh._cells[:, direction] == end * (mesh.patch.cells[direction] - 1))
+    cells = np.flatnonzero(
+        mesh.cell_indices[:, direction] == end * (mesh.patch.cells[direction] - 1)
+    )
     facets = [ends[direction] for ends in _reference_entities(mesh, mesh.patch.dim - 1)]
     return np.column_stack([cells, np.full(len(cells), facets.index(end))])
 
@@ -62,7 +64,7 @@ def exterior_facets(mesh: SplineMesh) -> Ints:
 def _cell_entities(mesh: SplineMesh, dim: int) -> Ints:
     mesh.topology.create_connectivity(mesh.patch.dim, dim)
     entities = mesh.topology.connectivity(mesh.patch.dim, dim).array
-    return entities.reshape(len(mesh._cells), len(_reference_entities(mesh, dim)))
+    return entities.reshape(len(mesh.cell_indices), len(_reference_entities(mesh, dim)))
 
 
 def ds(mesh: SplineMesh, sides: Sides = None, metadata: dict[str, Any] | None = None) -> Any:
@@ -70,23 +72,23 @@ def ds(mesh: SplineMesh, sides: Sides = None, metadata: dict[str, Any] | None = 
     numbers = side_numbers(spline_mesh(mesh).patch, sides)
     if not numbers:
         raise ValueError("the patch is periodic in every direction, so it has no boundary")
-    if ds not in mesh._cache:
+    if ds not in mesh.cache:
         dim = mesh.patch.dim - 1
         of_cells = _cell_entities(mesh, dim)
         groups = [of_cells[tuple(side_facets(mesh, side).T)] for side in range(2 * dim + 2)]
         facets = np.concatenate(groups)
         values = np.repeat(np.arange(len(groups), dtype=np.int32), [len(g) for g in groups])
         order = np.argsort(facets)
-        mesh._cache[ds] = dolfinx.mesh.meshtags(mesh, dim, facets[order], values[order])
-    tags = mesh._cache[ds]
+        mesh.cache[ds] = dolfinx.mesh.meshtags(mesh, dim, facets[order], values[order])
+    tags = mesh.cache[ds]
     return ufl.Measure("ds", mesh, tuple(numbers), metadata=metadata, subdomain_data=tags)
 
 
 def points_near(V: SplineSpace, sides: Sides, layers: int) -> Ints:
     """The local control points in the outermost layers of the sides."""
-    basis = V._dofs.basis
-    index = np.unravel_index(V._dofs.points, basis.shape)
-    near = np.zeros(len(V._dofs.points), dtype=bool)
+    basis = V.control.basis
+    index = np.unravel_index(V.control.points, basis.shape)
+    near = np.zeros(len(V.control.points), dtype=bool)
     for side in side_numbers(V.mesh.patch, sides):
         direction, end = divmod(side, 2)
         count = basis.shape[direction]
@@ -97,7 +99,7 @@ def points_near(V: SplineSpace, sides: Sides, layers: int) -> Ints:
 
 
 def _as_dofs(V: SplineSpace, points: Ints) -> Ints:
-    return V._entries(points) if V._parent else points.astype(np.int32)
+    return V.entries(points) if V.parent else points.astype(np.int32)
 
 
 def boundary_dofs(V: SplineSpace, sides: Sides = None, layers: int = 1) -> Ints:
@@ -114,19 +116,19 @@ def locate_dofs(V: SplineSpace, dim: int, entities: ArrayLike) -> Ints:
     Fixing them fixes the value there. Where the entities end, the constraint fades out over the
     next `degree` cells.
     """
-    mesh, basis = spline_space(V).mesh, V._dofs.basis
+    mesh, basis = spline_space(V).mesh, V.control.basis
     if integer(dim, "dim", 0) > basis.dim:
         raise ValueError(f"dim must be at most {basis.dim}, not {dim}")
     chosen = np.isin(_cell_entities(mesh, dim), entities)
     slots = lattice([np.arange(degree + 1) for degree in basis.degrees])
-    marks = np.zeros((len(V._dofs.points)), dtype=bool)
+    marks = np.zeros((len(V.control.points)), dtype=bool)
     for entity, ends in enumerate(_reference_entities(mesh, dim)):
         cells = np.flatnonzero(chosen[:, entity])
         alive = np.ones((len(cells), basis.local_size), dtype=bool)
         for k, end in enumerate(ends):
             if end is not None:
-                values = basis.factors[k].extraction[mesh._cells[cells, k], :, -end]
+                values = basis.factors[k].extraction[mesh.cell_indices[cells, k], :, -end]
                 alive &= values[:, slots[:, k]] > 0
-        marks[V._dofs.cell_dofs[cells][alive]] = True
-    everywhere = np.concatenate(mesh.comm.allgather(V._dofs.points[marks]))
-    return _as_dofs(V, np.flatnonzero(np.isin(V._dofs.points, everywhere)))
+        marks[V.control.cell_dofs[cells][alive]] = True
+    everywhere = np.concatenate(mesh.comm.allgather(V.control.points[marks]))
+    return _as_dofs(V, np.flatnonzero(np.isin(V.control.points, everywhere)))

@@ -24,7 +24,7 @@ class FittedBC(fem.DirichletBC):
     """A `fem.DirichletBC` whose control values are a least-squares fit on the boundary."""
 
     def __init__(self, V: SplineSpace, sides: Sides, value: Any, normal_derivative: Any) -> None:
-        own = V.clone() if V._parent else V
+        own = V.clone() if V.parent else V
         self._values = Function(own)
         measure, normal = ds(V.mesh, sides), ufl.FacetNormal(V.mesh)
         u, v = ufl.TrialFunction(own), ufl.TestFunction(own)
@@ -44,12 +44,12 @@ class FittedBC(fem.DirichletBC):
                 misfits.append(misfit * ds(V.mesh, SIDES[side]))
             a, L = forms_with_one_rule([ufl.inner(trace(u), trace(v)) * measure, sum(misfits)])
             outer, points = points, points_near(own, sides, layer + 1)
-            self._fits.append((a, L, own._entries(np.setdiff1d(points, outer))))
+            self._fits.append((a, L, own.entries(np.setdiff1d(points, outer))))
         self.update()
-        if V._parent is None:
+        if V.parent is None:
             plain = fem.dirichletbc(self._values, points.astype(np.int32))
         else:
-            plain = fem.dirichletbc(self._values, [V._entries(points), own._entries(points)], V)
+            plain = fem.dirichletbc(self._values, [V.entries(points), own.entries(points)], V)
         super().__init__(backend.handle(plain))
 
     def update(self) -> None:
@@ -61,7 +61,7 @@ class FittedBC(fem.DirichletBC):
 
 def _on_side(function: Callable[[Floats], Any], V: SplineSpace, side: int) -> Expr:
     """A function that matches a callable at the Gauss points of a side. It is called only there."""
-    mesh, degree = V.mesh, V._dofs.degree
+    mesh, degree = V.mesh, V.control.degree
     variant, shape = basix.LagrangeVariant.gl_warped, V.value_shape or None
     space = fem.functionspace(
         mesh, basix.ufl.element("DG", mesh.basix_cell(), degree, variant, shape=shape)
@@ -69,7 +69,7 @@ def _on_side(function: Callable[[Floats], Any], V: SplineSpace, side: int) -> Ex
     result, nodes = fem.Function(space), space.element.interpolation_points.copy()
     nodes[:, side // 2] = side % 2
     cells = side_facets(mesh, side)[:, 0]
-    points = mesh.patch._jets(mesh._cells[cells], nodes, 0)[0].reshape(-1, mesh.patch.dim)
+    points = mesh.patch.jets(mesh.cell_indices[cells], nodes, 0)[0].reshape(-1, mesh.patch.dim)
     with shared_errors(mesh.comm):
         values = sample(function, points, V.value_shape)
     result.x.array.reshape(-1, V.value_size)[space.dofmap.list[cells].ravel()] = values

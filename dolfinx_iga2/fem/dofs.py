@@ -32,13 +32,13 @@ class ControlDofs:
             order = np.argsort(factor.cell_dofs.ravel(), kind="stable")
             counts = np.bincount(factor.cell_dofs.ravel())
             middles.append(order[np.cumsum(counts) - (counts + 1) // 2] // (factor.degree + 1))
-        owners = mesh._cell_owners[np.ix_(*middles)].ravel()
+        owners = mesh.cell_owners[np.ix_(*middles)].ravel()
         self._by_rank = np.argsort(owners, kind="stable")
         self._counts = np.bincount(owners, minlength=comm.size)
         global_index = np.empty(basis.size, dtype=np.int64)
         global_index[self._by_rank] = np.arange(basis.size)
 
-        on_cells = basis.cell_dofs(mesh._cells)
+        on_cells = basis.cell_dofs(mesh.cell_indices)
         touched = np.zeros(basis.size, dtype=bool)
         touched[on_cells] = True
         owned = np.flatnonzero(owners == comm.rank)
@@ -62,11 +62,11 @@ class ControlDofs:
     @functools.cached_property
     def operators(self) -> fem.Function:
         """Per cell, each direction's extraction to the Lagrange nodes, then the NURBS weights."""
-        cells, nodes = self.mesh._cells, lobatto_nodes(max(self.basis.degrees))
+        cells, nodes = self.mesh.cell_indices, lobatto_nodes(max(self.basis.degrees))
         parts = []
         for k, factor in enumerate(self.basis.factors):
             table = factor.tabulate(np.arange(factor.num_cells), nodes)
             parts.append(table.reshape(factor.num_cells, -1)[cells[:, k]])
         if self.basis.weights is not None:
             parts.append(self.basis.weights.ravel()[self.points[self.cell_dofs]])
-        return self.mesh._cell_data(np.hstack(parts))
+        return self.mesh.cell_data(np.hstack(parts))

@@ -24,7 +24,8 @@ _PARAMETERS = (
 FORM_CALL = """
   for (int i = 0; i < GENERATED.form_integral_offsets[ridge + 1]; i++)
     if (GENERATED.form_integral_ids[i] == id)
-      GENERATED.form_integrals[i]->tabulate_tensor_float64(t0, nodal, c, x, facet, permutation, 0);
+      GENERATED.form_integrals[i]->tabulate_tensor_float64(
+          t0, nodal, c, x, facet, permutation, data);
 """
 
 
@@ -35,7 +36,7 @@ def _size(space: Any) -> int:
 def _nodal_size(space: Any) -> int:
     if not isinstance(space, SplineSpace):
         return _size(space)
-    basis = space._dofs.basis
+    basis = space.control.basis
     return (max(basis.degrees) + 1) ** basis.dim * space.value_size
 
 
@@ -53,7 +54,7 @@ class Wrapper:
         self._spaces = spaces
         self._reference = basix.geometry(basix.CellType[CELL_NAMES[dim]]) if on_reference else None
         splines = [s for s in (*self._inputs, *spaces) if isinstance(s, SplineSpace)]
-        bases = list(dict.fromkeys(space._dofs for space in splines))
+        bases = list(dict.fromkeys(space.control for space in splines))
         self.packed = [*coefficients, *(dofs.operators for dofs in bases)]
         if len(self.packed) > np.iinfo(np.int8).max:
             raise ValueError("a spline form can hold at most 127 coefficients")
@@ -78,14 +79,14 @@ class Wrapper:
 
     def expression_source(self) -> str:
         """C with `kernel_0`, which evaluates the expression."""
-        call = "GENERATED.tabulate_tensor_float64(A, nodal, c, x, facet, permutation, 0);"
+        call = "GENERATED.tabulate_tensor_float64(A, nodal, c, x, facet, permutation, data);"
         return self.source(call, 1, 1)
 
     def _steps(self, space: Any, before: int, after: int, to_nodes: bool) -> list[str]:
         """Statements, with {out} and {source} left open, that map one index of a tensor."""
         if not isinstance(space, SplineSpace):
             return []
-        basis, offset = space._dofs.basis, self.operators[space._dofs]
+        basis, offset = space.control.basis, self.operators[space.control]
         splines = [degree + 1 for degree in basis.degrees]
         nodes = [max(splines)] * basis.dim
         old, new = (splines, nodes) if to_nodes else (nodes, splines)
@@ -129,9 +130,12 @@ class Wrapper:
         newline = "\n"
         return f"""{_PRELUDE}{preamble}
 static void run(int id, {_PARAMETERS}) {{
+  (void)id, (void)w;
   /* Too large for the stack at high degrees. */
   static _Thread_local struct {{ double a[{scratch}], b[{scratch}], c[{sum(sizes) + 1}]; }} memory;
-  double *restrict t0 = memory.a, *restrict t1 = memory.b, *nodal = memory.c, *next = nodal;
+  /* Not every form has something to extract. */
+  __attribute__((unused)) double *restrict t0 = memory.a, *restrict t1 = memory.b, *next = memory.c;
+  const double *nodal = memory.c;
   {geometry}
   for (int i = 0; i < GENERATED.num_coefficients; i++)
     switch (GENERATED.original_coefficient_positions[i]) {{

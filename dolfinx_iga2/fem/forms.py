@@ -143,17 +143,17 @@ def _require_supported(kind: str) -> None:
 def _require_smooth(integrand: Expr) -> None:
     for _, function, order in argument_derivatives(integrand):
         space = function.ufl_function_space()
-        if isinstance(space, SplineSpace) and order > space._dofs.basis.continuity + 1:
+        if isinstance(space, SplineSpace) and order > space.control.basis.continuity + 1:
             raise ValueError(
                 f"derivatives of order {order} of a trial or test function need a C{order - 1} "
-                f"space, but this one is C{space._dofs.basis.continuity}: build the patch with "
+                f"space, but this one is C{space.control.basis.continuity}: build the patch with "
                 f"degree={order} or more, and without repeated knots (elevate before refine)"
             )
 
 
 def _entities(mesh: SplineMesh, kind: str, tags: Any, value: Any) -> Ints:
     if value == "everywhere":
-        return np.arange(len(mesh._cells)) if kind == "cell" else exterior_facets(mesh)
+        return np.arange(len(mesh.cell_indices)) if kind == "cell" else exterior_facets(mesh)
     if tags is None:
         raise ValueError(
             f"the measure asks for subdomain {value} but has no subdomain_data: "
@@ -171,7 +171,7 @@ def tabulate(expression: Expr, mesh: SplineMesh, points: Floats) -> Floats:
         raise ValueError("an expression to evaluate cannot hold trial or test functions")
     stand_ins = StandIns(mesh)
     lagrange = stand_ins.rewrite(expand_derivatives(expression))
-    values = np.zeros((len(mesh._cells), len(points), *expression.ufl_shape))
+    values = np.zeros((len(mesh.cell_indices), len(points), *expression.ufl_shape))
     if isinstance(lagrange, ufl.classes.Zero):
         return values
     coefficients = [stand_ins.sources[c] for c in extract_coefficients(lagrange)]
@@ -181,7 +181,7 @@ def tabulate(expression: Expr, mesh: SplineMesh, points: Floats) -> Floats:
     with shared_errors(mesh.comm):
         library = backend.compile_with_ffcx((lagrange, points), wrapper.expression_source(), None)
     # The kernel runs as that of a linear form, whose test space has a dof for each value.
-    result = mesh._cell_data(values)
+    result = mesh.cell_data(values)
     space, kernel = result.function_space, address(library.kernel_0)
     integral = ("cell", kernel, np.arange(len(values)))
     fem.assemble_vector(

@@ -27,19 +27,19 @@ class Function(fem.Function):
         super().__init__(spline_space(V), x, name)
 
     @property
-    def _rows(self) -> Floats:
+    def rows(self) -> Floats:
         """The local control values as [control point, component]: a view."""
         V = self.function_space
-        return self.x.array.reshape(-1, V._block_size)[:, V._columns]
+        return self.x.array.reshape(-1, V.block_size)[:, V.columns]
 
-    def _gather(self) -> Floats:
+    def gather(self) -> Floats:
         """All control values, on every rank."""
-        return self.function_space._dofs.gather(self._rows)
+        return self.function_space.control.gather(self.rows)
 
-    def _assign(self, values: Floats) -> None:
+    def assign(self, values: Floats) -> None:
         """Set the local part from all control values."""
-        dofs = self.function_space._dofs
-        self._rows[:] = values.reshape(dofs.basis.size, -1)[dofs.points]
+        dofs = self.function_space.control
+        self.rows[:] = values.reshape(dofs.basis.size, -1)[dofs.points]
 
     def interpolate(
         self, u0: "Callable[[Floats], ArrayLike] | Function", cells0: Any = None, cells1: Any = None
@@ -48,7 +48,7 @@ class Function(fem.Function):
 
         A spline function on the same patch or on a coarser one is carried over exactly.
         """
-        basis, patch = self.function_space._dofs.basis, self.function_space.mesh.patch
+        basis, patch = self.function_space.control.basis, self.function_space.mesh.patch
         if cells0 is not None or cells1 is not None:
             refuse("interpolating on some cells", "use iga.project with a ufl.conditional")
         if isinstance(u0, Function):
@@ -57,21 +57,21 @@ class Function(fem.Function):
         if not callable(u0) or hasattr(u0, "ufl_shape"):
             refuse(f"interpolating a {type(u0).__name__}", "use iga.project(expression, V)")
         axes = [factor.greville for factor in basis.factors]
-        points = patch._geometry.on_grid(patch.control_points, axes)[0].reshape(-1, patch.dim)
+        points = patch.geometry.on_grid(patch.control_points, axes)[0].reshape(-1, patch.dim)
         with shared_errors(self.function_space.mesh.comm):
             values = sample(u0, points, self.ufl_shape)
-        self._assign(basis.interpolate(values.reshape(*basis.shape, -1)))
+        self.assign(basis.interpolate(values.reshape(*basis.shape, -1)))
 
     def _prolong(self, coarse: "Function") -> None:
         if coarse.ufl_shape != self.ufl_shape:
             raise ValueError(f"cannot interpolate shape {coarse.ufl_shape} into {self.ufl_shape}")
         source, target = coarse.function_space, self.function_space
-        if not source.mesh.patch._same_map(target.mesh.patch):
+        if not source.mesh.patch.is_same_map(target.mesh.patch):
             raise ValueError(
                 "the functions live on different patches: use "
                 "iga.project(lambda x: iga.evaluate(u, x.T).T, V)"
             )
-        self._assign(source._dofs.basis.prolong(coarse._gather(), target._dofs.basis))
+        self.assign(source.control.basis.prolong(coarse.gather(), target.control.basis))
 
     def interpolate_nonmatching(self, *_: Any, **__: Any) -> NoReturn:
         refuse("interpolate_nonmatching", "use iga.project(lambda x: iga.evaluate(u, x.T).T, V)")
@@ -82,8 +82,8 @@ class Function(fem.Function):
     def copy(self) -> "Function":
         """A function with the same values, in a vector of its own."""
         V = self.function_space
-        duplicate = Function(V.clone() if V._parent else V, name=self.name)
-        duplicate._rows[:] = self._rows
+        duplicate = Function(V.clone() if V.parent else V, name=self.name)
+        duplicate.rows[:] = self._rows
         return duplicate
 
     def sub(self, i: int) -> "Function":
@@ -122,8 +122,8 @@ def evaluate(u: Function, points: ArrayLike, derivative: int = 0) -> Floats:
         raise TypeError(
             f"u must be an iga.Function, not {type(u).__name__}; project an expression first"
         )
-    mesh, basis = spline_mesh(u.function_space.mesh), u.function_space._dofs.basis
-    order, coefficients = integer(derivative, "derivative", 0), u._gather()
+    mesh, basis = spline_mesh(u.function_space.mesh), u.function_space.control.basis
+    order, coefficients = integer(derivative, "derivative", 0), u.gather()
     slots = jets.tensor_slots(basis.dim, order)
     with shared_errors(mesh.comm):
         where = as_points(points, basis.dim)

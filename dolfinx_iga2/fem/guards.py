@@ -36,7 +36,7 @@ class GuardedHandle:
     """A `_cpp_object` that only its owner's methods and `fem.dirichletbc` may read."""
 
     def __set__(self, owner: Any, value: Any) -> None:
-        owner._handle = value
+        vars(owner)["_cpp_object"] = value
 
     def __get__(self, owner: Any, _: type | None = None) -> Any:
         if owner is None:
@@ -47,5 +47,5 @@ class GuardedHandle:
         # A spline function reads its space's handle while it is being built.
         building = caller == "Function.__init__" and getattr(type(asking), "is_spline", False)
         if caller in _HARMLESS or asking is owner or building:
-            return owner._handle
+            return vars(owner)["_cpp_object"]
         refuse(*_ADVICE.get(caller, (caller.removesuffix(".__init__"), _TO_LAGRANGE)))

@@ -28,14 +28,18 @@ class SplineMesh(dolfinx.mesh.Mesh):
         super().__init__(backend.handle(plain), plain.ufl_domain())
         self.ufl_domain().spline_mesh = self
         self.patch = patch
-        self._cell_owners = owners
+        self.cell_owners = owners
         # The mesh was given its cells rank by rank.
         flat = np.argsort(owners.ravel(), kind="stable")[self.topology.original_cell_index]
-        self._cells = np.stack(np.unravel_index(flat, patch.cells), axis=1)
+        self.cell_indices = np.stack(np.unravel_index(flat, patch.cells), axis=1)
         self._nodes = self.geometry.x.copy()
-        self._cache: dict[Any, Any] = {}
+        self.cache: dict[Any, Any] = {}
 
-    def _cell_data(self, values: Floats) -> fem.Function:
+    def matches_patch(self) -> bool:
+        """Whether the nodes are still where the patch put them. Collective."""
+        return on_all_ranks(self.comm, np.array_equal(self.geometry.x, self._nodes))
+
+    def cell_data(self, values: Floats) -> fem.Function:
         """One row of numbers for each local cell, as a coefficient that kernels can read."""
         space = fem.functionspace(self, ("DG", 0, (math.prod(values.shape[1:]),)))
         data = fem.Function(space)
@@ -47,7 +51,7 @@ def spline_mesh(mesh: Any) -> SplineMesh:
     """`mesh`, checked to be a spline mesh that still matches its patch."""
     if not isinstance(mesh, SplineMesh):
         raise TypeError(f"expected a mesh from iga.create_mesh, not {type(mesh).__name__}")
-    if not on_all_ranks(mesh.comm, np.array_equal(mesh.geometry.x, mesh._nodes)):
+    if not mesh.matches_patch():
         raise ValueError(
             "mesh.geometry.x was changed, but a spline mesh must match its patch: "
             "move the control points of a new iga.Patch instead"
@@ -80,11 +84,11 @@ def create_mesh(comm: MPI.Comm, patch: Patch) -> SplineMesh:
 
     # Each rank brings a slab of the nodes; DOLFINx sends them where they are needed.
     local = np.arange(degree) / degree
-    axes = [np.r_[f.cell_samples(local), f.breaks[-1]] for f in patch._geometry.factors]
+    axes = [np.r_[f.cell_samples(local), f.breaks[-1]] for f in patch.geometry.factors]
     axes[0] = np.array_split(axes[0], comm.size)[comm.rank]
     nodes = np.zeros((0, dim))
     if len(axes[0]):
-        nodes = patch._geometry.on_grid(patch.control_points, axes)[0].reshape(-1, dim)
+        nodes = patch.geometry.on_grid(patch.control_points, axes)[0].reshape(-1, dim)
 
     partitioner = backend.keep_cells_in_place(comm, len(cells)) if comm.size > 1 else None
     plain = dolfinx.mesh.create_mesh(comm, cells, SplineDomain(element), nodes, partitioner)
@@ -95,7 +99,7 @@ def _geometry_degree(patch: Patch) -> int:
     """The degree of Lagrange cells that hold a polynomial map: 1 where it is multilinear."""
     if patch.weights is not None:
         return max(2, *patch.degrees)
-    for k, factor in enumerate(patch._geometry.factors):
+    for k, factor in enumerate(patch.geometry.factors):
         samples = factor.cell_samples((np.arange(factor.degree) + 0.5) / factor.degree)
         second = factor.collocation(samples, 2)
         net = np.moveaxis(patch.control_points, k, 0)

@@ -107,12 +107,12 @@ class Pointwise:
         """C with one kernel for each (integral type, quadrature degree)."""
         points = [_points(*rule) for rule in rules]
         jets, most = len(self._indices), max(p.shape[1] for p in points)
-        rows, columns = (space._dofs.basis.local_size for space in self._spaces)
+        rows, columns = (space.control.basis.local_size for space in self._spaces)
         tests, trials = (space.value_size for space in self._spaces)
         length = -(-columns // 4)
         declarations, calls = [f"static const int jets[][3] = {_braces(self._indices)};"], []
         for name, space, stride in zip(("test", "trial"), self._spaces, (rows, 4 * length)):
-            basis = space._dofs.basis
+            basis = space.control.basis
             degree = max(basis.degrees)
             nodal = np.linalg.inv(bernstein(degree, lobatto_nodes(degree)))
             for k, where in enumerate(points):
@@ -127,7 +127,7 @@ class Pointwise:
             calls.append(
                 f"tabulate(basis.{name} + q * {jets * stride}, {stride}, "
                 f"{name}_tables[id] + (first + q) * {3 * (self._order + 1) * (degree + 1)}, "
-                f"w + {wrapper.operators[space._dofs]}, jets, {jets}, {self._order + 1}, "
+                f"w + {wrapper.operators[space.control]}, jets, {jets}, {self._order + 1}, "
                 f"{degree + 1}, {', '.join(str(p + 1) for p in basis.degrees)}, "
                 f"{int(basis.weights is not None)});"
             )

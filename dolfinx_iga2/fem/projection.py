@@ -44,7 +44,7 @@ def as_expression(
 def solve_fit(a: fem.Form, L: fem.Form, u: Function, entries: Ints | None = None) -> None:
     """Add to `u` the solution of a mass-matrix system, in all its entries or the given ones."""
     V = u.function_space
-    owned = V._dofs.num_owned * V._block_size
+    owned = V.control.num_owned * V.block_size
     rows = np.arange(owned) if entries is None else entries[entries < owned]
     matrix, load = dolfinx.fem.petsc.assemble_matrix(a), dolfinx.fem.petsc.assemble_vector(L)
     matrix.assemble()
@@ -79,11 +79,11 @@ def solve_fit(a: fem.Form, L: fem.Form, u: Function, entries: Ints | None = None
 
 def project(expression: Any, V: SplineSpace) -> Function:
     """The L² projection of a UFL expression, a callable of x (dim, n) or a number. Collective."""
-    if spline_space(V)._parent is not None:
+    if spline_space(V).parent is not None:
         raise ValueError("cannot project onto a component: collapse it first")
 
     def at_gauss_points(function: Callable[[Floats], Any]) -> Expr:
-        points = GaussPoints(V.mesh, V._dofs.degree + 1)
+        points = GaussPoints(V.mesh, V.control.degree + 1)
         values = points.function(V.value_shape)
         # A rank without cells calls too, in case the callable is collective.
         with shared_errors(V.mesh.comm):

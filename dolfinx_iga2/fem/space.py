@@ -29,9 +29,9 @@ class SplineSpace(fem.FunctionSpace):
         component: int = 0,
     ) -> None:
         mesh = dofs.mesh
-        self._dofs, self._parent = dofs, parent
-        self._block_size: int = parent._block_size if parent else math.prod(shape)
-        self._columns = slice(component, component + math.prod(shape))
+        self.control, self.parent = dofs, parent
+        self.block_size: int = parent.block_size if parent else math.prod(shape)
+        self.columns = slice(component, component + math.prod(shape))
         if parent is None:
             native = backend.function_space(
                 mesh, dofs.basis.degrees, dofs.index_map, dofs.cell_dofs, shape
@@ -40,26 +40,26 @@ class SplineSpace(fem.FunctionSpace):
             native = backend.handle(parent).sub([component])
         super().__init__(mesh, SplineElement(mesh.ufl_cell(), dofs.basis.degrees, shape), native)
 
-    def _entries(self, points: Ints) -> Ints:
+    def entries(self, points: Ints) -> Ints:
         """Where this space's components at the given local control points lie in a vector."""
-        components = np.arange(self._block_size)[self._columns]
-        return (points[:, None] * self._block_size + components).ravel().astype(np.int32)
+        components = np.arange(self.block_size)[self.columns]
+        return (points[:, None] * self.block_size + components).ravel().astype(np.int32)
 
     def sub(self, i: int) -> "SplineSpace":
         """The space of component `i`, as a view into this one."""
         if not 0 <= i < self.num_sub_spaces:
             raise ValueError(f"the space has {self.num_sub_spaces} components, and none is {i}")
-        return SplineSpace(self._dofs, (), self, i)
+        return SplineSpace(self.control, (), self, i)
 
     def clone(self) -> "SplineSpace":
         """An equal space with an identity of its own."""
-        return SplineSpace(self._dofs, self.value_shape)
+        return SplineSpace(self.control, self.value_shape)
 
     def collapse(self) -> tuple["SplineSpace", list[Ints]]:
         """A component as a space of its own, and the parent's dof for each of its dofs."""
-        if self._parent is None:
+        if self.parent is None:
             raise ValueError("only a component, V.sub(i), can be collapsed")
-        return self.clone(), [self._entries(np.arange(len(self._dofs.points)))]
+        return self.clone(), [self.entries(np.arange(len(self.control.points)))]
 
     def tabulate_dof_coordinates(self) -> NoReturn:
         refuse(
@@ -102,11 +102,11 @@ def functionspace(
     if continuity is not None:
         continuity = integer(continuity, "continuity", 0)
     key = (ControlDofs, degrees, continuity)
-    if key not in mesh._cache:
-        basis = patch._basis
+    if key not in mesh.cache:
+        basis = patch.basis
         if degrees != patch.degrees or continuity is not None:
             basis = TensorBasis(
                 [f.with_degree(p, continuity) for f, p in zip(basis.factors, degrees)]
             )
-        mesh._cache[key] = ControlDofs(mesh, basis)
-    return SplineSpace(mesh._cache[key], shape)
+        mesh.cache[key] = ControlDofs(mesh, basis)
+    return SplineSpace(mesh.cache[key], shape)

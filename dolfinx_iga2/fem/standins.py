@@ -141,7 +141,7 @@ class StandIns:
             stand_in = self._coefficient(element, function)
         else:
             raise TypeError("a coefficient in a form needs values: use iga.Function")
-        weighted = isinstance(space, SplineSpace) and space._dofs.basis.weights is not None
+        weighted = isinstance(space, SplineSpace) and space.control.basis.weights is not None
         return stand_in / self._weight if weighted else stand_in
 
     def _geometry(self, quantity: Expr) -> Expr:
@@ -160,7 +160,7 @@ class StandIns:
                 mesh, dim = self.mesh, self.mesh.patch.dim
                 corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:, : 2**dim]]
                 gaps = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=-1)
-                data = mesh._cell_data(gaps.max(axis=(1, 2))[:, None])
+                data = mesh.cell_data(gaps.max(axis=(1, 2))[:, None])
                 return self._coefficient(basix.ufl.element("DG", CELL_NAMES[dim], 0), data)
         raise ValueError(
             f"{type(quantity).__name__} is not available on a NURBS patch; SpatialCoordinate, "
@@ -174,16 +174,18 @@ def _norm(vector: Expr) -> Expr:
 
 def _homogeneous_map(mesh: SplineMesh) -> fem.Function:
     """The polynomials (W x, W) at each cell's Lagrange nodes."""
-    if _homogeneous_map not in mesh._cache:
+    if _homogeneous_map not in mesh.cache:
         patch = mesh.patch
         assert patch.weights is not None
-        basis, weights = TensorBasis(patch._geometry.factors), patch.weights[..., None]
+        basis, weights = TensorBasis(patch.geometry.factors), patch.weights[..., None]
         net = np.concatenate([patch.control_points * weights, weights], axis=-1)
-        values = net.reshape(basis.size, -1)[basis.cell_dofs(mesh._cells)]
+        values = net.reshape(basis.size, -1)[basis.cell_dofs(mesh.cell_indices)]
         values = values.reshape(-1, *(p + 1 for p in basis.degrees), patch.dim + 1)
         for k, factor in enumerate(basis.factors):
-            table = factor.tabulate(mesh._cells[:, k], lobatto_nodes(max(basis.degrees)))[:, :, 0]
+            table = factor.tabulate(mesh.cell_indices[:, k], lobatto_nodes(max(basis.degrees)))[
+                :, :, 0
+            ]
             values = np.einsum("cna,ca...->cn...", table, np.moveaxis(values, k + 1, 1))
             values = np.moveaxis(values, 1, k + 1)
-        mesh._cache[_homogeneous_map] = mesh._cell_data(values)
-    return mesh._cache[_homogeneous_map]
+        mesh.cache[_homogeneous_map] = mesh.cell_data(values)
+    return mesh.cache[_homogeneous_map]

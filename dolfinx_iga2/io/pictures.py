@@ -49,7 +49,7 @@ def _faces(field: Any, mesh: Any, displacement: Any, scale: float, cut: int | No
     corners, geometry = on_faces(edges), mesh.geometry
     nodes = geometry.dofmaps[0][: cells.size_local]
     if hasattr(mesh, "patch"):
-        points = mesh.patch._jets(mesh._cells, corners, 0)[0]
+        points = mesh.patch.jets(mesh.cell_indices, corners, 0)[0]
     else:
         cmap = geometry.cmaps[0]
         element = basix.create_element(

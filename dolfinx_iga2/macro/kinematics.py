@@ -3,9 +3,9 @@
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_iga2.contract.inputs import gradients
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.fem.space import SplineSpace
-from dolfinx_iga2.kernels import strain
 from dolfinx_iga2.splines.physical import tabulate_physical, volume_factors
 from dolfinx_iga2.support.arrays import Floats, chunks
 
@@ -14,23 +14,29 @@ class Kinematics:
     """The operator B from a cell's control values to the packed strain at its Gauss points."""
 
     def __init__(self, V: SplineSpace, points: GaussPoints, order: int) -> None:
-        mesh, basis = V.mesh, V._dofs.basis
-        self.dim, self.order, self._dofs = basis.dim, order, V._dofs.cell_dofs
-        self.size = strain.size(self.dim, order)
-        shape = (len(mesh._cells), len(points.weights), self.size // self.dim, basis.local_size)
+        mesh, basis = V.mesh, V.control.basis
+        self.dim, self._dofs = basis.dim, V.control.cell_dofs
+        self.inputs = gradients(self.dim, order)
+        shape = (
+            len(mesh.cell_indices),
+            len(points.weights),
+            self.inputs.size // self.dim,
+            basis.local_size,
+        )
         self._table, self._weights = np.empty(shape), np.empty(shape[:2])
         self._chunks = chunks(shape[0], 4 * self.dim**2 * int(np.prod(shape[1:])))
         for part in chunks(shape[0], int(np.prod(shape[1:]))):
-            cells = mesh._cells[part]
+            cells = mesh.cell_indices[part]
             table = tabulate_physical(mesh.patch, basis, cells, points.local, order)
             self._table[part] = table[:, :, 1:]
             self._weights[part] = points.weights * volume_factors(mesh.patch, cells, points.local)
-        self.volume = mesh.comm.allreduce(self._weights.sum())
+        volume = mesh.comm.allreduce(self._weights.sum())
+        self.cell_size = (volume / mesh.cell_owners.size) ** (1 / self.dim)
 
     def strains(self, displacement: Floats) -> Floats:
         values = displacement.reshape(-1, self.dim)[self._dofs]
-        gradients = self._table @ (values - values[:, :1])[:, None]
-        return gradients.reshape(-1, self.size) + strain.identity(self.dim, self.order)
+        derivatives = self._table @ (values - values[:, :1])[:, None]
+        return derivatives.reshape(-1, self.inputs.size) + self.inputs.rest
 
     def add_forces(self, stress: Floats, forces: Floats) -> None:
         """Add ∫ Bᵀ stress to a local vector."""

@@ -93,10 +93,10 @@ class Newton:
             norms = ", ".join(f"{norm:.2e}" for norm in self.norms[-4:])
             raise ConvergenceError(
                 f"the macro Newton iteration failed with {name}, after residuals {norms}.\n"
-                + system.stress._most_strained()
+                + system.stress.most_strained()
             )
         if self._move_to(self._x):
-            system.stress._update(tangent=False)
+            system.stress.update(tangent=False)
         return self.norms
 
     def _move_to(self, x: PETSc.Vec) -> bool:
@@ -125,7 +125,7 @@ class Newton:
         # The linear solve leaves round-off in the boundary values, which is not worth a lift.
         noise = 1e-14 * x.norm(PETSc.NormType.INFINITY)
         lifting = not on_all_ranks(system.comm, (np.abs(gaps) <= noise).all())
-        system.stress._update(tangent=lifting or not self._expects_convergence())
+        system.stress.update(tangent=lifting or not self._expects_convergence())
         b.array[:] = np.where(system.fixed, 0.0, system.forces())
         self._assembled = lifting
         if lifting:
@@ -138,8 +138,8 @@ class Newton:
     def _jacobian(self, _: Any, x: PETSc.Vec, *__: Any) -> None:
         system = self._system
         try:
-            if self._move_to(x) or not system.stress._has_tangent():
-                system.stress._update(tangent=True)
+            if self._move_to(x) or not system.stress.has_tangent():
+                system.stress.update(tangent=True)
                 self._assembled = False
             if not self._assembled:
                 system.assemble_jacobian()
@@ -162,8 +162,10 @@ class Newton:
         system = self._system
         if self._diagonal is None:
             return 0.0
-        forces = self._diagonal * (np.abs(system.u.x.array[: system.owned]) + system.cell_size)
-        forces *= system.stress._material.noise
+        forces = self._diagonal * (
+            np.abs(system.u.x.array[: system.owned]) + system.stress.kinematics.cell_size
+        )
+        forces *= system.stress.points.material.noise
         return float(np.sqrt(system.dot(forces, forces)))
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:

@@ -4,11 +4,12 @@ import contextlib
 import dataclasses
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_iga2.contract.material import silent
 from dolfinx_iga2.fem.boundary import SIDES, Sides, points_near, side_numbers
 from dolfinx_iga2.fem.dirichlet import FittedBC
 from dolfinx_iga2.macro.newton import Newton
@@ -60,10 +61,10 @@ class Run:
         return float(np.interp(position, np.arange(len(self.loads)), self.loads))
 
 
+@runtime_checkable
 class Store(Protocol):
-    def _resume(self, system: System, run: Run) -> None: ...
-
-    def _save(self, system: System, run: Run) -> None: ...
+    def attach(self, system: System, run: Run) -> Callable[[], None]:
+        """Bring the run to where it was last saved. Returns the function that saves it."""
 
 
 class MacroProblem:
@@ -86,7 +87,7 @@ class MacroProblem:
     ) -> None:
         if not isinstance(stress, HomogenizedStress):
             raise TypeError(f"stress must be a HomogenizedStress, not {type(stress).__name__}")
-        self._system = System(residual, stress, bcs or ())
+        self._system = System(residual, stress.evaluator, bcs or ())
         self._newton = Newton(self._system, petsc_options or {})
         require_supports(self._system)
 
@@ -115,26 +116,25 @@ class MacroProblem:
             checkpoint: An `iga.Checkpoint` to resume from, if its file exists, and to save to.
             progress: Whether to print the progress.
         """
-        if checkpoint is not None and not hasattr(checkpoint, "_resume"):
+        if checkpoint is not None and not isinstance(checkpoint, Store):
             raise TypeError("checkpoint must be an iga.Checkpoint: write iga.Checkpoint(path)")
         system = self._system
         run = Run(_load_values(load, steps), lambda value: self._set_load(load, value))
-        rves = system.stress._sharing.total if system.stress._sharing.even else 0
+        rves = system.stress.gauss.total if system.stress.points.solves_cells else 0
         display = Progress(progress and system.comm.rank == 0, len(run.loads) - 1, rves)
         with one_blas_thread(), display.deferring_interrupts(), contextlib.ExitStack() as leaving:
             leaving.callback(self._newton.drop_factorisation)
-            system.stress._set_order(system.order)
-            if checkpoint is not None:
-                checkpoint._resume(system, run)
-                if run.done:
-                    display.say(f"resumed at load {run.load_at(run.done):.4g}")
+            system.stress.set_order(system.order)
+            save = checkpoint and checkpoint.attach(system, run)
+            if run.done:
+                display.say(f"resumed at load {run.load_at(run.done):.4g}")
             while run.done < len(run.loads) - 1:
                 self._advance(run, display, can_cut=load is not None)
                 if after_step is not None:
                     with shared_errors(system.comm, may_block=True):
                         after_step(run.history.loads[-1])
-                if checkpoint is not None:
-                    checkpoint._save(system, run)
+                if save:
+                    save()
             if not on_all_ranks(system.comm, not display.interrupted):
                 raise KeyboardInterrupt
         return run.history
@@ -170,33 +170,33 @@ class MacroProblem:
     def _try(self, run: Run, reach: float, display: Progress) -> list[float]:
         """Solve at one load and commit, or put everything back."""
         system, stress, newton = self._system, self._system.stress, self._newton
-        start, counted = system.u.x.array.copy(), [stress._material.solves]
+        start, counted = system.u.x.array.copy(), [stress.points.material.solves]
 
         def count() -> int:
-            counted.append(stress._material.solves)
+            counted.append(stress.points.material.solves)
             run.history.rve_solves += system.comm.allreduce(counted[-1] - counted[-2])
             return run.history.rve_solves
 
-        stress._report = display.points_done
+        stress.report = display.points_done
         newton.monitor = lambda norm: display.iteration_done(norm, count())
         try:
             run.set_load(run.load_at(reach))
             norms = newton.solve()
-            stress._commit()
+            stress.commit()
         except BaseException:
             # A factorisation that has failed once would fail for every later matrix.
             newton.drop_factorisation()
             system.u.x.array[:] = start
-            stress._rollback()
+            stress.rollback()
             run.set_load(run.load_at(run.done))
             raise
         finally:
-            stress._report = newton.monitor = lambda _: None
+            stress.report = newton.monitor = silent
         return norms
 
     def reaction(self, support: fem.DirichletBC | Sides) -> Floats:
         """The total force that a Dirichlet condition, or the supports on some sides, exert on u."""
-        system, dim = self._system, self._system.space._block_size
+        system, dim = self._system, self._system.space.block_size
         if isinstance(support, fem.DirichletBC):
             dofs = system.owned_dofs(support)
         else:
@@ -209,10 +209,10 @@ class MacroProblem:
         system, V = self._system, self._system.space
         held = [np.zeros(0, dtype=int)]
         for side, component in itertools.product(
-            side_numbers(V.mesh.patch, sides), range(V._block_size)
+            side_numbers(V.mesh.patch, sides), range(V.block_size)
         ):
-            for layers in range(1, min(3, V._dofs.basis.shape[side // 2] // 2) + 1):
-                dofs = points_near(V, SIDES[side], layers) * V._block_size + component
+            for layers in range(1, min(3, V.control.basis.shape[side // 2] // 2) + 1):
+                dofs = points_near(V, SIDES[side], layers) * V.block_size + component
                 dofs = dofs[dofs < system.owned]
                 if layers > 1 and not on_all_ranks(system.comm, system.fixed[dofs].all()):
                     break

@@ -13,14 +13,14 @@ def _rigid_motions(system: System) -> tuple[list[str], Floats]:
     V = system.space
     patch, dim = V.mesh.patch, V.mesh.patch.dim
     names = [f"translate along {'xyz'[k]}" for k in range(dim)]
-    motions = [np.tile(unit, V._dofs.num_owned) for unit in np.eye(dim)]
+    motions = [np.tile(unit, V.control.num_owned) for unit in np.eye(dim)]
     if not any(patch.periodic):
         corners = patch.control_points.reshape(-1, dim)
         position = Function(V)
         position.interpolate(
             lambda x: (x - corners.mean(axis=0)[:, None]) / np.ptp(corners, axis=0).max()
         )
-        x = position._rows[: V._dofs.num_owned]
+        x = position.rows[: V.control.num_owned]
         for i, j in itertools.combinations(range(dim), 2):
             motion = np.zeros_like(x)
             motion[:, i], motion[:, j] = -x[:, j], x[:, i]

@@ -13,13 +13,12 @@ from petsc4py import PETSc
 
 from dolfinx_iga2.fem import backend
 from dolfinx_iga2.fem.forms import form
-from dolfinx_iga2.kernels import strain
-from dolfinx_iga2.macro.stress import HomogenizedStress
+from dolfinx_iga2.macro.evaluator import StressEvaluator
 from dolfinx_iga2.splines.jets import multi_indices
 from dolfinx_iga2.support.arrays import Bools, Floats, scattered
 
 
-def _stress_order(residual: Any, stress: HomogenizedStress) -> int:
+def _stress_order(residual: Any, stress: StressEvaluator) -> int:
     """The highest stress in the residual, once that is known to make sense."""
     V = stress.u.function_space
     if not isinstance(residual, ufl.Form):
@@ -29,8 +28,10 @@ def _stress_order(residual: Any, stress: HomogenizedStress) -> int:
     order = 0
     for integral in residual.integrals():
         coefficients = ufl.algorithms.extract_coefficients(integral)
-        ranks = [k + 1 for k, tensor in enumerate(stress._tensors) if tensor in coefficients]
-        expected = {"quadrature_degree": stress._gauss.degree, "quadrature_rule": "default"}
+        ranks = [
+            k + 1 for k, tensor in enumerate(stress.coefficients.tensors) if tensor in coefficients
+        ]
+        expected = {"quadrature_degree": stress.gauss.degree, "quadrature_rule": "default"}
         metadata = {**expected, **integral.metadata()}
         # An even degree gives the points of the next odd one.
         metadata["quadrature_degree"] |= 1
@@ -48,10 +49,10 @@ def _stress_order(residual: Any, stress: HomogenizedStress) -> int:
 class System:
     """`forces` and `matrix` know nothing of the boundary conditions until `constrain`."""
 
-    def __init__(self, residual: Any, stress: HomogenizedStress, bcs: Sequence[Any]) -> None:
+    def __init__(self, residual: Any, stress: StressEvaluator, bcs: Sequence[Any]) -> None:
         self.stress, self.u, self.bcs = stress, stress.u, list(bcs)
         self.space = V = stress.u.function_space
-        self.comm, self.owned = V.mesh.comm, V._dofs.num_owned * V._block_size
+        self.comm, self.owned = V.mesh.comm, V.control.num_owned * V.block_size
         self.fixed: Bools = np.zeros(self.owned, dtype=bool)
         for bc in self.bcs:
             if not isinstance(bc, fem.DirichletBC):
@@ -60,13 +61,13 @@ class System:
                 raise ValueError("a condition in bcs belongs to another space than u")
             self.fixed[self.owned_dofs(bc)] = True
         self.order = _stress_order(residual, stress)
-        stress._set_order(self.order)
+        stress.set_order(self.order)
         self._residual, self._trial = residual, ufl.TrialFunction(V)
         self._form = form(residual)
         self._other_terms = form(ufl.derivative(residual, self.u, self._trial))
         self.matrix = backend.create_cell_matrix(V)
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self._vector = dolfinx.la.vector(V.dofmap.index_map, V._block_size)
+        self._vector = dolfinx.la.vector(V.dofmap.index_map, V.block_size)
 
     @staticmethod
     def owned_dofs(bc: Any) -> Any:
@@ -100,15 +101,15 @@ class System:
 
     def assemble_jacobian(self) -> None:
         stress = self.stress
-        tangent, factor = stress._response.tangent, self._virtual_work_factor()
+        tangent, factor = stress.response.tangent, self._virtual_work_factor()
         assert tangent is not None
         self.assemble_other_terms()
         if factor is None:
             moduli, general = self._general_jacobian
-            stress._gauss.assign(moduli, tangent)
+            stress.gauss.assign(moduli, tangent)
             dolfinx.fem.petsc.assemble_matrix(self.matrix, general)
         else:
-            stress._kinematics.add_stiffness(tangent, factor, self.matrix)
+            stress.kinematics.add_stiffness(tangent, factor, self.matrix)
         self.matrix.assemble()
 
     def _virtual_work_factor(self) -> float | None:
@@ -117,18 +118,18 @@ class System:
         The residual is asked, with a scattered change of the stress: a wrong answer here could
         slow Newton down, but not change what it converges to.
         """
-        stress, kinematics = self.stress, self.stress._kinematics
-        response, dim = stress._response, kinematics.dim
+        stress, kinematics = self.stress, self.stress.kinematics
+        response, dim, inputs = stress.response, kinematics.dim, kinematics.inputs
         assert response.tangent is not None
         largest = [np.abs(part).max(initial=0) for part in (response.stress, response.tangent)]
         modulus = np.abs(response.tangent[:, : dim**2, : dim**2]).max(initial=0)
         scale = max(self.comm.allgather(modulus or max(largest))) or 1.0
-        lengths = self.cell_size ** (strain.ranks(dim, kinematics.order) - 1)
+        lengths = inputs.length_powers(kinematics.cell_size)
         change = scale * lengths * scattered(*response.stress.shape)
         before = self.forces()
-        stress._write(response.stress + change)
+        stress.coefficients.write_stress(inputs, response.stress + change)
         actual = self.forces() - before
-        stress._write(response.stress)
+        stress.coefficients.write_stress(inputs, response.stress)
         self._vector.array[:] = 0.0
         kinematics.add_forces(change, self._vector.array)
         expected = self._summed()
@@ -136,27 +137,22 @@ class System:
         gap = actual - factor * expected
         return factor if self.dot(gap, gap) <= 1e-18 * self.dot(actual, actual) else None
 
-    @property
-    def cell_size(self) -> float:
-        patch = self.space.mesh.patch
-        return (self.stress._kinematics.volume / np.prod(patch.cells)) ** (1 / patch.dim)
-
     @functools.cached_property
     def _general_jacobian(self) -> tuple[fem.Function, fem.Form]:
         """The chain rule in UFL, for a residual that uses the stress in any other way."""
-        stress, kinematics = self.stress, self.stress._kinematics
-        dim, order = kinematics.dim, kinematics.order
-        moduli = stress._gauss.function((kinematics.size, kinematics.size))
+        stress, inputs = self.stress, self.stress.kinematics.inputs
+        dim, order = inputs.dim, inputs.order
+        moduli = stress.gauss.function((inputs.size, inputs.size))
         gradients = []
         for index in multi_indices(dim, order)[1:]:
             directions = np.repeat(range(dim), index).tolist()
             gradients += [self._trial[i].dx(*directions) for i in range(dim)]
         packed = moduli * ufl.as_vector(gradients)
-        shares = [packed[k] / int(count) for k, count in enumerate(strain.repeats(dim, order))]
+        shares = [packed[k] / int(count) for k, count in enumerate(inputs.repeats)]
         terms = []
-        for rank, tensor in enumerate(stress._tensors[:order], start=1):
-            entries = np.empty(strain.places(dim, rank).shape, dtype=object)
-            for entry, place in np.ndenumerate(strain.places(dim, rank)):
+        for places, tensor in zip(inputs.places.values(), stress.coefficients.tensors):
+            entries = np.empty(places.shape, dtype=object)
+            for entry, place in np.ndenumerate(places):
                 entries[entry] = shares[place]
             terms.append(ufl.derivative(self._residual, tensor, ufl.as_tensor(entries.tolist())))
         return moduli, form(sum(terms))

@@ -155,7 +155,7 @@ class Basis:
         return (self.breaks[:-1, None] + self.widths[:, None] * local).ravel()
 
     @functools.cached_property
-    def _anchors(self) -> tuple[Ints, Floats]:
+    def anchors(self) -> tuple[Ints, Floats]:
         """For each function the widest cell of its support, and its inner knots as seen there."""
         widest_first = np.argsort(-self.widths, kind="stable")
         _, found = np.unique(self.cell_dofs[widest_first], return_index=True)
@@ -166,7 +166,7 @@ class Basis:
     @property
     def greville(self) -> Floats:
         """Each function's mean inner knot: where interpolation is well posed."""
-        means, start, end = self._anchors[1].mean(axis=1), self.breaks[0], self.breaks[-1]
+        means, start, end = self.anchors[1].mean(axis=1), self.breaks[0], self.breaks[-1]
         return start + (means - start) % (end - start) if self.periodic else means.clip(start, end)
 
     def contains(self, coarse: "Basis") -> bool:
@@ -184,7 +184,7 @@ class Basis:
 
     def coefficients_in(self, fine: "Basis") -> scipy.sparse.csr_array:
         """The matrix from coefficients to those in `fine`, exact for splines that lie in both."""
-        anchors, knots = fine._anchors
+        anchors, knots = fine.anchors
         cells, _ = self.locate(fine.breaks[anchors] + fine.widths[anchors] / 2)
         # A coefficient is the polar form at its knots; raising the degree averages over subsets.
         subsets = list(itertools.combinations(range(fine.degree), self.degree))

@@ -1,6 +1,5 @@
 """A B-spline or NURBS patch, and its refinement."""
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -67,8 +66,8 @@ class Patch:
         self._set(geometry, points, validity.seams(geometry, points, periodic, seam_multiplicity))
 
     def _set(self, geometry: TensorBasis, points: Floats, seams: Sequence[int | None]) -> None:
-        """`_geometry` is the open basis of the map, `_basis` that of fields: closed at seams."""
-        self._geometry, self._points, self._seams = geometry, points, tuple(seams)
+        """`geometry` is the open basis of the map, `basis` that of fields: closed at seams."""
+        self.geometry, self._points, self._seams = geometry, points, tuple(seams)
         factors = [f if m is None else f.closed(m) for f, m in zip(geometry.factors, seams)]
         weights = geometry.weights
         if weights is not None:
@@ -78,28 +77,28 @@ class Patch:
             )
             if (weights <= 0).any():
                 raise ValueError("the periodic basis has weights ≤ 0; raise seam_multiplicity")
-        self._basis = TensorBasis(factors, weights)
+        self.basis = TensorBasis(factors, weights)
         points.flags.writeable = False
 
     @property
     def dim(self) -> int:
         """The number of directions."""
-        return self._geometry.dim
+        return self.geometry.dim
 
     @property
     def degrees(self) -> tuple[int, ...]:
         """The degree in each direction."""
-        return self._geometry.degrees
+        return self.geometry.degrees
 
     @property
     def cells(self) -> tuple[int, ...]:
         """The number of cells (knot spans of non-zero length) in each direction."""
-        return self._geometry.cells
+        return self.geometry.cells
 
     @property
     def knots(self) -> tuple[Floats, ...]:
         """The open knot vector of each direction."""
-        return tuple(factor.knots.copy() for factor in self._geometry.factors)
+        return tuple(factor.knots.copy() for factor in self.geometry.factors)
 
     @property
     def control_points(self) -> Floats:
@@ -109,7 +108,7 @@ class Patch:
     @property
     def weights(self) -> Floats | None:
         """The weights, read-only; None if the patch is polynomial."""
-        return self._geometry.weights
+        return self.geometry.weights
 
     @property
     def periodic(self) -> tuple[bool, ...]:
@@ -123,18 +122,18 @@ class Patch:
     def __call__(self, parameters: ArrayLike) -> Floats:
         """The points (n, dim) at the given parameters (n, dim)."""
         values = as_points(parameters, self.dim, "parameters")
-        for k, factor in enumerate(self._geometry.factors):
+        for k, factor in enumerate(self.geometry.factors):
             low, high, slack = factor.breaks[0], factor.breaks[-1], knot_tolerance(factor.breaks)
             if ((values[:, k] < low - slack) | (values[:, k] > high + slack)).any():
                 raise ValueError(f"parameters of direction {k} must lie in [{low}, {high}]")
-        cells, local = self._geometry.locate(values)
-        return self._jets(cells, local[:, None], 0)[0, :, 0]
+        cells, local = self.geometry.locate(values)
+        return self.jets(cells, local[:, None], 0)[0, :, 0]
 
-    def _jets(self, cells: Any, local: Floats, order: int) -> Floats:
+    def jets(self, cells: Any, local: Floats, order: int) -> Floats:
         """Jets of the map by the cells' own coordinates, as [jet, cell, point, direction]."""
-        net = self._points.reshape(-1, self.dim)[self._geometry.cell_dofs(cells)]
+        net = self._points.reshape(-1, self.dim)[self.geometry.cell_dofs(cells)]
         # Differences keep the derivatives accurate far from the origin.
-        values = self._geometry.tabulate(cells, local, order) @ (net - net[:, :1])
+        values = self.geometry.tabulate(cells, local, order) @ (net - net[:, :1])
         values[0] += net[:, :1]
         return values
 
@@ -142,56 +141,62 @@ class Patch:
         """The same geometry with more knots in one direction."""
         if integer(direction, "direction", 0) >= self.dim:
             raise ValueError(f"direction must be below {self.dim}, not {direction}")
-        factors = list(self._geometry.factors)
+        factors = list(self.geometry.factors)
         old, new = factors[direction], finite_array(knots, "knots").ravel()
         if ((new <= old.breaks[0]) | (new >= old.breaks[-1])).any():
             raise ValueError(f"knots must lie inside ({old.breaks[0]}, {old.breaks[-1]})")
         factors[direction] = Basis.from_knots(np.sort(np.r_[old.knots, new]), old.degree)
-        return self._on(factors, self._seams)
+        return self.in_basis(factors, self._seams)
 
     def refine(self, factor: int | Sequence[int] = 2) -> "Patch":
         """The same geometry with every cell split in `factor`, which may differ by direction."""
         patch, factors = self, integers_per_direction(factor, self.dim, "factor", 1)
         _require_room([count * parts for count, parts in zip(self.cells, factors)])
         for k, parts in enumerate(factors):
-            inner = self._geometry.factors[k].cell_samples(np.arange(1, parts) / parts)
+            inner = self.geometry.factors[k].cell_samples(np.arange(1, parts) / parts)
             patch = patch.insert_knots(k, inner)
         return patch
 
     def elevate(self, by: int | Sequence[int] = 1) -> "Patch":
         """The same geometry with its degrees raised. The smoothness at each knot stays."""
         steps = integers_per_direction(by, self.dim, "by", 0)
-        factors = [f.with_degree(f.degree + n) for f, n in zip(self._geometry.factors, steps)]
-        return self._on(factors, [m and m + n for m, n in zip(self._seams, steps)])
+        factors = [f.with_degree(f.degree + n) for f, n in zip(self.geometry.factors, steps)]
+        return self.in_basis(factors, [m and m + n for m, n in zip(self._seams, steps)])
 
     def prolongation(self, fine: "Patch") -> scipy.sparse.csr_array:
         """The exact matrix from coefficients on this patch to those on a refinement of it.
 
         Coefficients are flattened like `control_points`. A periodic direction has fewer.
         """
-        return self._basis.prolongation(fine._basis)
+        return self.basis.prolongation(fine.basis)
 
-    def _same_map(self, other: "Patch") -> bool:
+    def is_same_map(self, other: "Patch") -> bool:
         """Whether both patches are one map, judged at points in every cell of both."""
         if self.dim != other.dim:
             return False
         axes = []
-        for mine, theirs in zip(self._geometry.factors, other._geometry.factors):
+        for mine, theirs in zip(self.geometry.factors, other.geometry.factors):
             local = np.linspace(0, 1, max(mine.degree, theirs.degree) + 1)
             axes.append(max(mine, theirs, key=lambda f: f.num_cells).cell_samples(local))
-        first, second = (p._geometry.on_grid(p._points, axes) for p in (self, other))
+        first, second = (p.geometry.on_grid(p.control_points, axes) for p in (self, other))
         return bool(np.abs(first - second).max() <= 1e-12 * np.abs(first).max())
 
-    def _on(self, factors: Sequence[Basis], seams: Sequence[int | None]) -> "Patch":
+    def in_basis(self, factors: Sequence[Basis], seams: Sequence[int | None]) -> "Patch":
         """This map in a basis that contains its own."""
         weights = self.weights
         if weights is not None:
-            matrices = list(map(Basis.coefficients_in, self._geometry.factors, factors))
+            matrices = list(map(Basis.coefficients_in, self.geometry.factors, factors))
             weights = along_axes(matrices, weights)
         geometry = TensorBasis(factors, weights)
-        points = self._geometry.prolong(self._points, geometry)
-        patch = copy.copy(self)
-        patch._set(geometry, points.reshape(*geometry.shape, self.dim), seams)
+        points = self.geometry.prolong(self._points, geometry)
+        return self._unchecked(geometry, points.reshape(*geometry.shape, self.dim), seams)
+
+    @classmethod
+    def _unchecked(
+        cls, geometry: TensorBasis, points: Floats, seams: Sequence[int | None]
+    ) -> "Patch":
+        patch = object.__new__(cls)
+        cls._set(patch, geometry, points, seams)
         return patch
 
 
@@ -242,8 +247,8 @@ def multilinear(
     _require_room(counts)
     coarse = Patch([[0, 0, 1, 1]] * dim, 1, points).elevate([p - 1 for p in degrees])
     closing = per_direction(periodic, dim, "periodic")
-    seams = validity.seams(coarse._geometry, coarse._points, closing, None)
-    return coarse._on(list(map(Basis.uniform, degrees, counts)), seams)
+    seams = validity.seams(coarse.geometry, coarse.control_points, closing, None)
+    return coarse.in_basis(list(map(Basis.uniform, degrees, counts)), seams)
 
 
 def box(

@@ -20,19 +20,19 @@ def tabulate_physical(
     if order == 0:
         return table
     try:
-        return np.linalg.inv(jets.chain_rule(patch._jets(cells, local, order), order)) @ table
+        return np.linalg.inv(jets.chain_rule(patch.jets(cells, local, order), order)) @ table
     except np.linalg.LinAlgError:
         raise ValueError("derivatives are undefined where the patch's map is singular") from None
 
 
 def volume_factors(patch: Patch, cells: Ints, local: Floats) -> Floats:
     """|det ∂x/∂ξ| by the cells' own coordinates, as [cell, point]."""
-    return np.abs(np.linalg.det(np.moveaxis(patch._jets(cells, local, 1)[1:], 0, -1)))
+    return np.abs(np.linalg.det(np.moveaxis(patch.jets(cells, local, 1)[1:], 0, -1)))
 
 
 def find_parameters(patch: Patch, points: Floats) -> Floats:
     """The parameters that the patch maps to the points. A point outside it is an error."""
-    geometry = patch._geometry
+    geometry = patch.geometry
     axes = []
     for factor in geometry.factors:
         per_cell = max(1, 16 // factor.num_cells)
@@ -62,14 +62,14 @@ def find_parameters(patch: Patch, points: Floats) -> Floats:
 
 def _newton(patch: Patch, points: Floats, start: Floats, round_off: float) -> tuple[Floats, Floats]:
     """Damped Newton inside the parameter box: the best parameters, and how far they miss."""
-    factors = patch._geometry.factors
+    factors = patch.geometry.factors
     low, high = np.array([factor.breaks[[0, -1]] for factor in factors]).T
     best, trial = start.copy(), start.copy()
     distance = np.full(len(points), np.inf)
     active = np.arange(len(points))
     for _ in range(_NEWTON_STEPS):
-        cells, local = patch._geometry.locate(trial[active])
-        position = patch._jets(cells, local[:, None], 1)[:, :, 0]
+        cells, local = patch.geometry.locate(trial[active])
+        position = patch.jets(cells, local[:, None], 1)[:, :, 0]
         gap = points[active] - position[0]
         widths = np.stack([f.widths[cells[:, k]] for k, f in enumerate(factors)], axis=1)
         step = widths * (np.linalg.pinv(np.moveaxis(position[1:], 0, -1)) @ gap[..., None])[..., 0]

@@ -113,24 +113,24 @@ class TensorBasis:
                 "one, at least its degree and at most its smoothness, as refine and elevate give"
             )
         matrices = list(map(Basis.coefficients_in, self.factors, fine.factors))
-        carried = along_axes(matrices, self._weights_or_ones)
-        if not np.allclose(carried, fine._weights_or_ones, rtol=1e-10, atol=0):
+        carried = along_axes(matrices, self.weights_or_ones)
+        if not np.allclose(carried, fine.weights_or_ones, rtol=1e-10, atol=0):
             raise ValueError("the spline spaces are not nested: their weight functions differ")
         return matrices
 
     @property
-    def _weights_or_ones(self) -> Floats:
+    def weights_or_ones(self) -> Floats:
         return np.ones(self.shape) if self.weights is None else self.weights
 
     def prolong(self, coefficients: Floats, fine: "TensorBasis") -> Floats:
         """The coefficients [function, component] of the same spline in a finer basis."""
-        weighted = coefficients.reshape(*self.shape, -1) * self._weights_or_ones[..., None]
-        net = along_axes(self._transfers(fine), weighted) / fine._weights_or_ones[..., None]
+        weighted = coefficients.reshape(*self.shape, -1) * self.weights_or_ones[..., None]
+        net = along_axes(self._transfers(fine), weighted) / fine.weights_or_ones[..., None]
         return net.reshape(fine.size, -1)
 
     def prolongation(self, fine: "TensorBasis") -> scipy.sparse.csr_array:
         """The matrix of `prolong`."""
         matrix = functools.reduce(scipy.sparse.kron, self._transfers(fine))
-        weigh = scipy.sparse.diags_array(self._weights_or_ones.ravel())
-        unweigh = scipy.sparse.diags_array(1 / fine._weights_or_ones.ravel())
+        weigh = scipy.sparse.diags_array(self.weights_or_ones.ravel())
+        unweigh = scipy.sparse.diags_array(1 / fine.weights_or_ones.ravel())
         return scipy.sparse.csr_array(unweigh @ matrix @ weigh)

@@ -11,6 +11,8 @@ type Floats = NDArray[np.float64]
 type Ints = NDArray[np.integer[Any]]
 type Bools = NDArray[np.bool_]
 
+EPSILON = float(np.finfo(float).eps)
+
 
 def finite_array(value: Any, name: str) -> Floats:
     """A float copy of `value`, which must be a regular array of finite real numbers."""

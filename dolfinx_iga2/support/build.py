@@ -14,12 +14,14 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-_FLAGS = ("-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-ffp-contract=fast", "-w")
+_FLAGS = ("-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-ffp-contract=fast")
 _GCC_ONLY = ("-fexpensive-optimizations", "-fvect-cost-model=dynamic")
 _DIGEST_BYTES = hashlib.sha256().digest_size
+_Bytes = ctypes.c_char * 0
 _loaded: dict[str, ctypes.CDLL] = {}
 
 
@@ -49,6 +51,13 @@ def vector_lanes() -> int:
     """How many doubles fill one of this CPU's vector registers."""
     macros = _toolchain()[1]
     return 8 if "__AVX512F__" in macros else 4 if "__AVX__" in macros else 2
+
+
+def c_source(path: Path, **macros: object) -> str:
+    """One of this package's C files, after the macros that specialise it and the vector type."""
+    definitions = {"LANES": vector_lanes(), **macros}
+    lines = [f"#define {macro} {value}" for macro, value in definitions.items()]
+    return "\n".join([*lines, Path(__file__).with_name("vector.h").read_text(), path.read_text()])
 
 
 def cache_directory() -> Path:
@@ -89,6 +98,7 @@ def load_library(
     called for the C only if the cache misses.
     """
     command, macros = _toolchain()
+    flags = [*flags, *shlex.split(os.environ.get("DOLFINX_IGA2_CFLAGS", ""))]
     key = hashlib.sha256(repr((source, flags, _FLAGS, command, macros)).encode()).hexdigest()[:32]
     if key not in _loaded:
         path = cache_directory() / f"{key}.so"
@@ -144,13 +154,26 @@ def record(*fields: np.ndarray | int) -> np.ndarray:
     return np.array([f.ctypes.data if isinstance(f, np.ndarray) else f for f in fields], np.intp)
 
 
+def pointer(array: np.ndarray) -> Any:
+    """The fastest way to pass a contiguous, writable array to a bound call."""
+    return _Bytes.from_buffer(array)
+
+
+def _word(argument: np.ndarray | int | None) -> Any:
+    if not isinstance(argument, np.ndarray):
+        return ctypes.c_void_p(argument)
+    if not argument.flags.c_contiguous:
+        raise ValueError("C needs contiguous arrays")
+    return argument.ctypes.data_as(ctypes.c_void_p)
+
+
+def bind(function: Callable[..., int], *arguments: np.ndarray | int | None) -> Callable[..., int]:
+    """A call of C with arrays as pointers, ints as `intptr_t` and None as NULL.
+
+    It keeps the arrays alive. Converting them costs more than a small kernel, so loops bind once.
+    """
+    return functools.partial(function, *map(_word, arguments))
+
+
 def call(function: Callable[..., int], *arguments: np.ndarray | int | None) -> int:
-    """Call C with arrays as pointers, ints as `intptr_t` and None as NULL."""
-    words = []
-    for argument in arguments:
-        if isinstance(argument, np.ndarray):
-            if not argument.flags.c_contiguous:
-                raise ValueError("C needs contiguous arrays")
-            argument = argument.ctypes.data
-        words.append(ctypes.c_void_p(argument))
-    return function(*words)
+    return bind(function, *arguments)()

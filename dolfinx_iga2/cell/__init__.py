@@ -1,0 +1,1 @@
+"""The full-order cell: its problem, its states, and the workspace that solves it."""

@@ -1,0 +1,226 @@
+"""Equilibrium of the fluctuation at one macro strain.
+
+Newton's method with a line search that keeps det F > 0. While an older factorisation still makes
+good progress it stands in for the tangent, improved by L-BFGS updates. Section numbers are those of
+Nocedal and Wright, Numerical Optimization.
+"""
+
+import math
+from typing import NamedTuple
+
+from dolfinx_iga2.cell.operator import Operator, Residual
+from dolfinx_iga2.cell.state import Load
+from dolfinx_iga2.cell.tangent import TangentSolver
+from dolfinx_iga2.linalg.protocol import SingularError
+from dolfinx_iga2.support.arrays import Floats
+from dolfinx_iga2.support.errors import ConvergenceError
+
+# Beyond this many tangents a shorter load step is the faster way.
+_MOST_TANGENTS = 40
+_LOCAL_FACTOR = 5
+_MOST_UPDATES = 40
+# A new tangent costs about as much as this many iterations, and its factorisation twice its
+# `update_cost`, which is counted in iterations on all right-hand sides.
+_TANGENT_COST, _UPDATE_COST = 8, 2
+# The rate of convergence is measured over this many iterations; earlier it is still rising.
+_RATE_WINDOW = 4
+# Wolfe's conditions (3.1), with the usual constants.
+_SUFFICIENT_DECREASE, _CURVATURE = 1e-4, 0.9
+# A step may shrink the smallest det F to this share, as in interior-point methods (19.2).
+_TO_BOUNDARY = 0.1
+_SHORTEST_STEP = 1e-6
+# Steps uphill that the watchdog technique (15.6) allows.
+_WATCHDOG_STEPS = 6
+# Steps towards an unstable equilibrium, before giving it up and going downhill.
+_SADDLE_STEPS = 10
+# Below this det F, a part of the cell that blocks a step counts as collapsing.
+_COLLAPSED = 0.05
+_LBFGS = True
+
+
+class Targets(NamedTuple):
+    """When to stop, as energy densities."""
+
+    decrement: float  # the Newton decrement to reach
+    floor: float  # the decrement that round-off may leave
+    noise: float  # the round-off of the energy itself
+    local: float  # the decrement below which Newton's own step converges, also to a saddle
+
+
+class Newton:
+    """One solve. `w` and `residual` hold the latest iterate.
+
+    `accepted` is the decrement that had to do because round-off stopped all progress.
+    """
+
+    def __init__(
+        self, operator: Operator, solver: TangentSolver, load: Load, *guesses: Floats
+    ) -> None:
+        """Start from the first guess that is admissible."""
+        self._operator, self._solver, self.load = operator, solver, load
+        for self.w in guesses:
+            self.residual = operator.residual(load, self.w)
+            if self.residual.fault is None:
+                break
+        else:
+            raise ConvergenceError(str(self.residual.fault))
+        self._updates: list[tuple[Floats, Floats, float]] = []
+        self._tangents, self.accepted = 0, 0.0
+        self._is_fresh = self._is_blocked = False
+        self._has_watchdog = True
+
+    def converge(
+        self, targets: Targets, stop_at_collapse: bool = False, unconfirmed: bool = False
+    ) -> None:
+        """If `unconfirmed`, stop when the forces suggest convergence: the caller will check it."""
+        solver = self._solver
+        if not solver.is_ready or solver.negative_modes:
+            self._linearise()
+        budget = _TANGENT_COST + _UPDATE_COST * solver.update_cost
+        decrements: list[float] = []
+        compliance = math.inf
+        while True:
+            squared = float(self.residual.forces.dot(self.residual.forces))
+            if unconfirmed and compliance * squared <= targets.decrement:
+                return
+            step, decrement = self._direction()
+            if decrement <= targets.decrement:
+                return
+            compliance = decrement / squared
+            if solver.negative_modes and decrement <= targets.local and self._step_to_saddle():
+                continue
+            decrements.append(decrement)
+            if not self._is_fresh and _iterations_left(decrements, targets.decrement) > budget:
+                if decrement <= targets.floor and self._tangents >= 2:
+                    self.accepted = targets.floor
+                    return
+                self._linearise()
+                decrements = []
+                continue
+            was_fresh, length = self._is_fresh, self._search(step, targets.noise)
+            collapsing = self._is_blocked and self.residual.least_determinant < _COLLAPSED
+            if stop_at_collapse and collapsing:
+                raise ConvergenceError(f"a part of the cell is collapsing ({self._status()})")
+            if length == 0 and was_fresh:
+                if decrement <= targets.floor:
+                    self.accepted = targets.floor
+                    return
+                raise ConvergenceError(f"the line search finds no lower energy ({self._status()})")
+            if (
+                length < 1
+                or len(self._updates) > _MOST_UPDATES
+                or solver.negative_modes
+                or solver.update_cost == 0
+            ):
+                self._linearise()
+                decrements = []
+
+    def _step_to_saddle(self) -> bool:
+        """Take Newton's own step, also uphill, or round-off would choose how the cell buckles."""
+        step = self._solver.solve(-self.residual.forces)
+        length, trial = self._admissible(step, 1.0)
+        if length < 1 or self._tangents > _SADDLE_STEPS:
+            return False
+        self.w, self.residual = self.w + step, trial
+        self._linearise()
+        return True
+
+    def _status(self) -> str:
+        negative = self._solver.negative_modes
+        stability = f"{negative} unstable modes" if negative else "stable"
+        return f"smallest det F {self.residual.least_determinant:.2g}, {stability}"
+
+    def _linearise(self) -> None:
+        if self._tangents >= _MOST_TANGENTS * (1 if self._solver.update_cost else _LOCAL_FACTOR):
+            raise ConvergenceError(
+                f"Newton has not converged after {self._tangents} tangents ({self._status()})"
+            )
+        self._tangents += 1
+        self._solver.linearise(self.load, self.w, coupled=False)
+        try:
+            self._solver.update()
+        except SingularError:
+            raise ConvergenceError(f"the stiffness is singular ({self._status()})") from None
+        self._updates, self._is_fresh = [], True
+
+    def _direction(self) -> tuple[Floats, float]:
+        """The step, by L-BFGS's two loops (7.2), and twice the energy that it stands to gain."""
+        forces = self.residual.forces
+        remainder, shares = -forces, []
+        for moved, change, inverse in reversed(self._updates):
+            shares.append(inverse * moved.dot(remainder))
+            remainder -= shares[-1] * change
+        step = self._solver.solve(remainder)
+        for (moved, change, inverse), share in zip(self._updates, reversed(shares)):
+            step += (share - inverse * change.dot(step)) * moved
+        slope = float(forces.dot(step))
+        if not self._solver.negative_modes:
+            return step, abs(slope)
+        # Newton's own step keeps to a symmetric path; where it leads uphill, go down instead.
+        downhill = self._solver.solve(-forces, definite=True)
+        return step if slope < 0 else downhill, -float(forces.dot(downhill))
+
+    def _admissible(self, step: Floats, length: float) -> tuple[float, Residual]:
+        """The first of length, length / 2, … that keeps det F well above zero; 0 if none does."""
+        least = _TO_BOUNDARY * self.residual.least_determinant
+        while length >= _SHORTEST_STEP:
+            trial = self._operator.residual(
+                self.load, self.w + (step if length == 1 else length * step)
+            )
+            if trial.fault is None and trial.least_determinant > least:
+                return length, trial
+            length /= 2
+        return 0.0, self.residual
+
+    def _search(self, step: Floats, noise: float) -> float:
+        """Move along the step, and return how far."""
+        start = self.residual
+        slope = float(start.forces.dot(step))
+        length, trial = self._admissible(step, 1.0)
+        self._is_blocked = length < 1
+        while length > 0:
+            gain, end_slope = trial.energy - start.energy, float(trial.forces.dot(step))
+            # A gain below the energy's round-off is judged by the slope alone.
+            # A steep slope at the end is the wall of a barrier, which it is costly to get near.
+            lower = gain <= _SUFFICIENT_DECREASE * length * slope + noise
+            if lower and end_slope <= -_CURVATURE * slope:
+                moved = length * step
+                if end_slope > slope and _LBFGS:
+                    inverse = 1 / (length * (end_slope - slope))
+                    self._updates.append((moved, trial.forces - start.forces, inverse))
+                self.w, self.residual, self._is_fresh = self.w + moved, trial, False
+                return length
+            if not self._is_fresh:
+                break
+            if length == 1 and gain > 0 and self._has_watchdog and self._watch(step, trial, noise):
+                return 1.0
+            length, trial = self._admissible(step, length / 2)
+        return 0.0
+
+    def _watch(self, step: Floats, trial: Residual, noise: float) -> bool:
+        """Go uphill for a few Newton steps, if they end lower than the start.
+
+        A straight step strains a stiff inclusion that should rotate, and the next one mends that.
+        Insisting on descent would take thousands of short steps instead.
+        """
+        start = self.w, self.residual
+        for _ in range(_WATCHDOG_STEPS):
+            self.w, self.residual = self.w + step, trial
+            if trial.energy <= start[1].energy + noise:
+                self._updates, self._is_fresh = [], False
+                return True
+            self._linearise()
+            step = self._direction()[0]
+            length, trial = self._admissible(step, 1.0)
+            step *= length
+        self.w, self.residual = start
+        self._has_watchdog, self._updates = False, []
+        return False
+
+
+def _iterations_left(decrements: list[float], target: float) -> float:
+    """How many more the recent rate of convergence needs."""
+    if len(decrements) < _RATE_WINDOW:
+        return 0.0
+    rate = math.log(decrements[-_RATE_WINDOW] / decrements[-1]) / (_RATE_WINDOW - 1)
+    return math.log(decrements[-1] / target) / rate if rate > 0 else math.inf

@@ -1,0 +1,183 @@
+"""The full-order cell: follow the load to a macro strain, then condense the fluctuation out."""
+
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfinx_iga2.cell.condensation import Condenser
+from dolfinx_iga2.cell.constraints import Constraints
+from dolfinx_iga2.cell.direct import DirectSolver
+from dolfinx_iga2.cell.newton import Newton, Targets
+from dolfinx_iga2.cell.operator import Operator
+from dolfinx_iga2.cell.problem import CellProblem
+from dolfinx_iga2.cell.state import CellState, Load, Solution
+from dolfinx_iga2.cell.tangent import TangentSolver
+from dolfinx_iga2.contract.inputs import Inputs, gradients
+from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.linalg.protocol import SingularError
+from dolfinx_iga2.support.arrays import Floats
+from dolfinx_iga2.support.errors import ConvergenceError
+
+# Load substeps halve on failure, down to this share of the way, and grow on success.
+_SMALLEST_SUBSTEP, _GROWTH = 2.0**-10, 1.5
+# How often the true tangent may overrule an older one's verdict of convergence,
+_CONFIRMATIONS = 5
+# and by what factor in the decrement it must differ to do so.
+_DISAGREEMENT = 4.0
+# A phase that is this much softer than the cell as a whole carries no load: it fills a void.
+_VOID_FILL = 1e-3
+# Such a fill is raised to this share of the cell's modulus, where it cannot collapse. It then
+# fades by a factor at a time, each stage being solved to a rough decrement, relative to the fill.
+_STIFFEST_FILL, _FADE, _ROUGH = 3e-2, 10**0.5, 1e-5
+_PREDICT = True
+_RETRY = _GUESS = True
+_RELATIVE_TO_CELL = True
+
+
+class CellSolver:
+    """One workspace, for any number of states.
+
+    Attributes:
+        is_objective: Whether the energies seem so. It only chooses the frame of the unknowns.
+    """
+
+    def __init__(
+        self,
+        problem: CellProblem,
+        tangent_solver: Callable[[Operator, Constraints], TangentSolver] = DirectSolver,
+    ) -> None:
+        self.problem, self.operator = problem, Operator(problem)
+        self.tangent_solver = tangent_solver(self.operator, problem.constraints)
+        self._condenser = Condenser(self.tangent_solver, problem.tolerance)
+        first = gradients(problem.dim, 1)
+        self._rest = CellState(first, first.rest, np.zeros(self.operator.size))
+        self._identity = np.eye(problem.dim)
+        self._version: bytes | None = None
+        self.solves = 0
+        self.refresh()
+
+    def refresh(self) -> bytes:
+        """Read the energies' constants, and forget what was learned for other values."""
+        if (version := self.problem.version()) != self._version:
+            self._version, self.is_objective = version, self.problem.seems_objective()
+            self._moduli = self.problem.moduli()
+            self._stiffest = float(self._moduli.max())
+            self._condenser.forget()
+        return version
+
+    def solve(
+        self, inputs: Inputs, e: Floats, guess: CellState | None = None, tangent: bool = True
+    ) -> Solution:
+        self.solves += 1
+        frame = inputs.polar_rotation(e) if self.is_objective else self._identity
+        return self._solve(Load(inputs, e, frame), guess, tangent)
+
+    def _solve(self, load: Load, guess: CellState | None, tangent: bool) -> Solution:
+        condenser, rest, inputs = self._condenser, self._rest, load.inputs
+        try:
+            if condenser.targets is None:
+                condenser.condense(Load(inputs, inputs.rest, self._identity), rest.w, rest.w)
+                # A phase without stiffness at rest cannot be stiffened by a factor.
+                reference = condenser.modulus if _RELATIVE_TO_CELL else self._stiffest
+                self._softness = np.where(self._moduli > 0, self._moduli / reference, 1.0)
+                self._has_fill, self._rest_modulus = self._softness.min() < _VOID_FILL, reference
+            goal = inputs.turned(load.e, load.frame.T)
+            newton = self._follow(load, goal, guess or rest, tangent)
+            if not tangent:
+                response, w = self._without_tangent(newton)
+                return Solution(response, CellState(inputs, goal, w), load.frame, None, 0)
+            response, w = self._with_tangent(newton)
+            known = condenser.sensitivity(inputs), self.tangent_solver.negative_modes
+            return Solution(response, CellState(inputs, goal, w), load.frame, *known)
+        except SingularError:
+            raise ConvergenceError(
+                "the cell's stiffness is singular or not finite: some deformation costs no energy"
+            ) from None
+        except ConvergenceError:
+            if guess is None or not _RETRY:
+                raise
+        # The straight way from the guess may cross states that do not exist.
+        condenser.forget()
+        return self._solve(load, None, tangent)
+
+    @property
+    def _targets(self) -> Targets:
+        assert self._condenser.targets is not None
+        return self._condenser.targets
+
+    def _follow(self, load: Load, goal: Floats, start: CellState, tangent: bool) -> Newton:
+        """Go from a converged state to the load in one step, or else in as few as will converge.
+
+        `goal` is its strain in the frame of the unknowns.
+        """
+        (inputs, _, frame), solver = load, self.tangent_solver
+        here = origin = inputs.converted(start.e, start.inputs)
+        w = self.problem.constraints.project(np.asarray(start.w, dtype=float))
+        done, substep, may_fade = 0.0, 1.0, self._has_fill
+        while True:
+            reach, there, stage = min(1.0, done + substep), goal, load
+            if reach < 1:
+                there = origin + reach * (goal - origin)
+                stage = Load(inputs, inputs.turned(there, frame), frame)
+            predicted = w + self._condenser.sensitivity(inputs).dot(there - here)
+            try:
+                newton = Newton(self.operator, solver, stage, predicted if _PREDICT else w, w)
+                newton.converge(
+                    self._targets, stop_at_collapse=may_fade, unconfirmed=tangent and _GUESS
+                )
+            except ConvergenceError as error:
+                solver.forget()
+                if may_fade:
+                    may_fade = False
+                    with contextlib.suppress(ConvergenceError):
+                        return self._with_fading_fill(load)
+                    solver.forget()
+                substep /= 2
+                if substep < _SMALLEST_SUBSTEP:
+                    raise ConvergenceError(
+                        f"the RVE reaches only {done:.1%} of the way to this strain: {error}"
+                    ) from None
+                continue
+            if reach == 1:
+                return newton
+            self._condenser.condense(stage, newton.w, newton.residual.forces)
+            here, w, done, substep = there, newton.w, reach, min(_GROWTH * substep, 1 - reach)
+
+    def _with_fading_fill(self, load: Load) -> Newton:
+        """Stiffen the soft phases, and let them fade back to what they are.
+
+        Where a void closes, its fill acts as a contact barrier that Newton keeps running into.
+        This is the remedy of barrier methods (Nocedal and Wright, Numerical Optimization, 19.6).
+        """
+        operator, solver, softness = self.operator, self.tangent_solver, self._softness
+        w, floor = self._rest.w, _STIFFEST_FILL
+        with solver.changing_only(operator.nodes_of(softness < floor)):
+            while floor > 2 * softness.min():
+                rough = self._targets._replace(decrement=_ROUGH * floor * self._rest_modulus)
+                with operator.stiffened(np.maximum(1.0, floor / softness)):
+                    newton = Newton(operator, solver, load, w)
+                    newton.converge(rough)
+                w, floor = newton.w, floor / _FADE
+            newton = Newton(operator, solver, load, w)
+            newton.converge(self._targets)
+        return Newton(operator, solver, load, newton.w)
+
+    def _without_tangent(self, newton: Newton) -> tuple[Packed, Floats]:
+        (inputs, _, frame), residual = newton.load, newton.residual
+        correction = inputs.turned(residual.forces @ self._condenser.sensitivity(inputs), frame)
+        return Packed(residual.energy, residual.stress + correction, None), newton.w
+
+    def _with_tangent(self, newton: Newton) -> tuple[Packed, Floats]:
+        """Condense, and let the true tangent confirm what an older one took for convergence."""
+        for _ in range(_CONFIRMATIONS):
+            energy, forces, stress, *_ = newton.residual
+            tangent, step, correction, decrement = self._condenser.condense(
+                newton.load, newton.w, forces
+            )
+            if abs(decrement) <= max(_DISAGREEMENT * self._targets.decrement, newton.accepted):
+                # The last Newton step is applied to the results, which squares their error.
+                return Packed(energy - decrement / 2, stress + correction, tangent), newton.w + step
+            self.tangent_solver.forget()
+            newton.converge(self._targets)
+        raise ConvergenceError("the RVE's residual does not fall below the tolerance")

@@ -1,0 +1,42 @@
+"""A point's state, and the solution of a cell."""
+
+from typing import NamedTuple
+
+from dolfinx_iga2.contract.inputs import Inputs
+from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.support.arrays import Floats
+
+
+class Load(NamedTuple):
+    """A macro strain, and the rotation of the frame in which the unknowns are given.
+
+    The frame never sets a result. For an objective cell it follows the rotation of F, so that
+    guesses and factorisations serve at any rotation.
+    """
+
+    inputs: Inputs
+    e: Floats
+    frame: Floats
+
+
+class CellState(NamedTuple):
+    """A macro strain and its unknowns, in the frame of these. As a guess, it only saves time."""
+
+    inputs: Inputs
+    e: Floats
+    w: Floats
+
+
+class Solution(NamedTuple):
+    """A cell at one macro strain.
+
+    Attributes:
+        frame: That of `state` and `sensitivity`.
+        sensitivity: ∂w/∂e. Like the number of `negative_modes`, it comes with the tangent.
+    """
+
+    response: Packed
+    state: CellState
+    frame: Floats
+    sensitivity: Floats | None
+    negative_modes: int

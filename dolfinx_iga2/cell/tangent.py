@@ -1,0 +1,41 @@
+"""What equilibrium and condensation need of a solver for the cell's tangent stiffness K."""
+
+from contextlib import AbstractContextManager
+from typing import Protocol
+
+from dolfinx_iga2.cell.operator import Couplings
+from dolfinx_iga2.cell.state import Load
+from dolfinx_iga2.linalg.protocol import LinearSolver
+from dolfinx_iga2.support.arrays import Floats, Ints
+
+
+class TangentSolver(LinearSolver, Protocol):
+    """A `LinearSolver` for K under the cell's constraints. Its `solve` may be approximate.
+
+    Attributes:
+        is_ready: Whether `solve` can be called without an `update`.
+        update_cost: What an `update` costs, in iterations of `refine`. It is counted, not timed,
+            so that runs repeat exactly.
+    """
+
+    is_ready: bool
+    update_cost: float
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether `update` and `solve` do all that `refine` would."""
+
+    def linearise(self, load: Load, w: Floats, coupled: bool) -> Couplings:
+        """Make K the tangent at this state. `solve` sees it only after an `update`."""
+
+    def refine(self, forces: Floats, guess: Floats, tolerances: Floats) -> tuple[Floats, Floats]:
+        """x with K x = forces, to each column's squared energy error, and the residual.
+
+        Afterwards `negative_modes` is that of K.
+        """
+
+    def forget(self) -> None:
+        """What was last taken up is no guide to K any more."""
+
+    def changing_only(self, nodes: Ints) -> AbstractContextManager[None]:
+        """A hint that for a while K changes fast, but only at these nodes."""

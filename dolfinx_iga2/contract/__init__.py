@@ -1,0 +1,1 @@
+"""What the scales share: named inputs, responses, and the protocol of a material."""

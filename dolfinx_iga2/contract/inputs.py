@@ -1,0 +1,125 @@
+"""The named inputs of a material, packed into one vector of their independent entries.
+
+Entry `dim * jet + i` is derivative `jet + 1` (see `splines.jets`) of the deformation's component
+i, so F comes first, then G and H. Scalars follow. A packed stress is the energy's derivative by
+this vector, and so holds the sum of a tensor's equal entries.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_iga2.splines.jets import multi_indices, tensor_slots
+from dolfinx_iga2.support.arrays import Floats, Ints
+
+
+class Input(NamedTuple):
+    """An argument of the energy, and the name of the energy's derivative by it.
+
+    `rank` counts the derivatives of the deformation. A gradient's first index is spatial and turns
+    with the body. Rank 0 is a scalar, which a rotation leaves alone.
+    """
+
+    name: str
+    conjugate: str
+    rank: int
+
+
+GRADIENTS = (Input("F", "P", 1), Input("G", "Q", 2), Input("H", "R", 3))
+
+
+class Inputs:
+    """The layout of a packed vector. `gradients` makes them, and only one of each kind.
+
+    Attributes:
+        blocks: Where each input lies.
+        places: For each input, the packed position of each of its tensor entries.
+        repeats: How many tensor entries share each packed one.
+        ranks: The rank of the input that each packed entry belongs to.
+        rest: The undeformed state.
+    """
+
+    def __init__(self, dim: int, order: int, scalars: tuple[Input, ...]) -> None:
+        self.dim, self.order, self._scalars = dim, order, scalars
+        self.members = (*GRADIENTS[:order], *scalars)
+        self._spatial = dim * (len(multi_indices(dim, order)) - 1)
+        self.size = self._spatial + len(scalars)
+        self.places: dict[str, Ints] = {
+            member.name: np.add.outer(np.arange(dim), dim * (tensor_slots(dim, member.rank) - 1))
+            for member in GRADIENTS[:order]
+        } | {scalar.name: np.array(self._spatial + k) for k, scalar in enumerate(scalars)}
+        self.blocks = {
+            name: slice(int(places.min()), int(places.max()) + 1)
+            for name, places in self.places.items()
+        }
+        self.repeats = np.bincount(np.concatenate([p.ravel() for p in self.places.values()]))
+        self.ranks, self.rest = np.zeros(self.size, dtype=int), np.zeros(self.size)
+        for member in self.members:
+            self.ranks[self.blocks[member.name]] = member.rank
+        self.rest[self.places["F"]] = np.eye(dim)
+        self.rest.flags.writeable = False
+        self._identity = np.eye(self.size)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return gradients, (self.dim, self.order, *self._scalars)
+
+    def tensor(self, values: Floats, name: str) -> Floats:
+        """One input of packed values, as a full tensor."""
+        return values[..., self.places[name]]
+
+    def conjugate(self, stress: Floats, name: str) -> Floats:
+        """The part of a packed stress that does work on one input, as a full tensor."""
+        return stress[..., self.places[name]] / self.repeats[self.places[name]]
+
+    def converted(self, values: Floats, source: "Inputs") -> Floats:
+        """Values in another layout, in this one. An input that they lack is zero."""
+        if source is self:
+            return values
+        result = np.zeros((*values.shape[:-1], self.size))
+        for name in self.blocks.keys() & source.blocks.keys():
+            result[..., self.blocks[name]] = values[..., source.blocks[name]]
+        return result
+
+    def turned(self, values: Floats, rotation: Floats) -> Floats:
+        """Packed inputs or stresses after a rotation. Leading axes of both broadcast."""
+        if not self._scalars:
+            return turned_vectors(values, rotation)
+        spatial = turned_vectors(values[..., : self._spatial], rotation)
+        return np.concatenate([spatial, values[..., self._spatial :]], axis=-1)
+
+    def rotation_matrix(self, rotation: Floats) -> Floats:
+        """The matrix that does what `turned` does, for one rotation."""
+        return self.turned(self._identity, rotation).T
+
+    def polar_rotation(self, values: Floats) -> Floats:
+        """R of F = R U."""
+        if values.ndim == 1 and self.dim == 2:
+            # F + cof F is a multiple of R, which spares small cells the cost of an SVD.
+            F11, F21, F12, F22 = values[:4].tolist()
+            length = math.hypot(F11 + F22, F21 - F12)
+            cos, sin = (F11 + F22) / length, (F21 - F12) / length
+            return np.array([[cos, -sin], [sin, cos]])
+        F = self.tensor(values, "F")
+        left, _, right = np.linalg.svd(F)
+        return left @ right
+
+    def length_powers(self, length: float) -> Floats:
+        """The factors that turn each entry into the strain it causes over a length."""
+        return length ** np.maximum(self.ranks - 1.0, 0.0)
+
+
+@functools.cache
+def gradients(dim: int, order: int, /, *scalars: Input) -> Inputs:
+    """The layout of the deformation's first `order` gradients, and of any scalars."""
+    return Inputs(dim, order, scalars)
+
+
+def turned_vectors(values: Floats, rotation: Floats) -> Floats:
+    """Spatial vectors, which follow each other along the last axis, after a rotation."""
+    dim = rotation.shape[-1]
+    if rotation.ndim == 2:
+        return values.reshape(-1, dim).dot(rotation.T).reshape(values.shape)
+    vectors = values.reshape(*values.shape[:-1], values.shape[-1] // dim, dim)
+    return (vectors @ rotation.mT).reshape(values.shape)

@@ -1,0 +1,118 @@
+"""The contract between a macro problem and the material at its Gauss points."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_iga2.contract.inputs import Inputs
+from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.support.arrays import EPSILON, Floats, Ints
+
+# Is told the share of an evaluation that is done.
+type Report = Callable[[float], None]
+
+
+def silent(_: float) -> None:
+    """A `Report` that nobody reads."""
+
+
+class MaterialState(NamedTuple):
+    """What a material has committed at some points: to be saved, or moved to other points.
+
+    Attributes:
+        history: A row of internal variables for each point. It is exact, and is never dropped.
+        guesses: Where each point's next solve may start. They only save time.
+        learned: What does not belong to a point, and all ranks know alike.
+    """
+
+    history: Floats | None = None
+    guesses: Sequence[Any] | None = None
+    learned: Mapping[str, np.ndarray] | None = None
+
+    def rows(self, index: Ints) -> "MaterialState":
+        history = None if self.history is None else self.history[index]
+        guesses = None if self.guesses is None else [self.guesses[k] for k in index]
+        return MaterialState(history, guesses, self.learned)
+
+    @staticmethod
+    def joined(states: Sequence["MaterialState"]) -> "MaterialState":
+        """The points of several states of one material, one after the other."""
+        history, guesses, learned = states[0]
+        if history is not None:
+            # A rank without points does not know the length of a row.
+            rows = [state.history for state in states if state.history is not None]
+            history = np.concatenate([part for part in rows if len(part)] or rows[:1])
+        if guesses is not None:
+            guesses = [guess for state in states for guess in state.guesses or ()]
+        return MaterialState(history, guesses, learned)
+
+
+class PointMaterial:
+    """A material at one rank's points. The defaults suit one that keeps no state.
+
+    Attributes:
+        least_order: The gradients that it needs, whatever stresses the residual uses.
+        needs_positive_volume: Whether a point with det F ≤ 0 has failed.
+        may_communicate: Whether it runs a user's code, which may leave other ranks waiting.
+        noise: The strain that its round-off amounts to.
+        solves: How many points it has solved an RVE for.
+    """
+
+    least_order = 1
+    needs_positive_volume = True
+    may_communicate = False
+    solves = 0
+    noise = 4 * EPSILON
+
+    def evaluate(self, inputs: Inputs, values: Floats, tangent: bool, report: Report) -> Packed:
+        """The response at each point's row of `values`.
+
+        All ranks call it together. If it communicates, it must fail on all of them or on none.
+        """
+        raise NotImplementedError
+
+    def version(self) -> bytes | None:
+        """Stays the same while equal inputs give equal responses; None if that is unknown."""
+        return None
+
+    def signature(self) -> dict[str, Floats] | None:
+        """Named numbers that tell it from another material; None if only its response can."""
+        return None
+
+    def commit(self) -> None:
+        """The last evaluation is a converged state."""
+
+    def rollback(self) -> None:
+        """Return to the last converged state."""
+
+    def stateful_points(self) -> Sequence[int]:
+        """The points that `set_state` takes a history or a guess for."""
+        return ()
+
+    def get_state(self, points: Sequence[int]) -> MaterialState:
+        return MaterialState()
+
+    def set_state(self, state: MaterialState) -> None:
+        """Commit a state, which may come from another rank, mesh or material."""
+
+    def micro(self, inputs: Inputs, values: Floats, state: MaterialState) -> Any:
+        """The micro fields of the one point with these values and this state."""
+        raise TypeError("only an RVE has micro fields, and this stress has none behind it")
+
+
+@runtime_checkable
+class Material(Protocol):
+    """What a user hands to a macro problem.
+
+    Attributes:
+        solves_cells: Whether each point solves an RVE. Such points are shared out evenly over the
+            ranks, whoever owns their cells.
+    """
+
+    solves_cells: bool
+
+    def at_points(self, dim: int, comm: MPI.Comm, count: int, memory: float) -> PointMaterial:
+        """The material at this rank's `count` points, with `memory` bytes for their guesses."""

@@ -1,0 +1,124 @@
+"""What a material returns: energy, stresses and tangents as full tensors."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from dolfinx_iga2.contract.inputs import GRADIENTS, Input, Inputs, gradients
+from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.support.arrays import Floats, finite_array
+
+# Relative asymmetry of G and H that round-off explains.
+_ASYMMETRY = 1e-10
+
+
+@dataclasses.dataclass(kw_only=True)
+class Response:
+    """Stresses P, Q, R conjugate to F, G, H, and their derivatives.
+
+    A tangent has the stress's indices, then the strain's. Over many points, each array has a
+    leading axis for these. A block that is left out is None, and counts as zero.
+    """
+
+    energy: Any = None
+    P: Any = None
+    Q: Any = None
+    R: Any = None
+    dP_dF: Any = None
+    dP_dG: Any = None
+    dP_dH: Any = None
+    dQ_dF: Any = None
+    dQ_dG: Any = None
+    dQ_dH: Any = None
+    dR_dF: Any = None
+    dR_dG: Any = None
+    dR_dH: Any = None
+
+
+def pack_strain(dim: int, order: int | None, *tensors: Any) -> tuple[Inputs, Floats]:
+    """F, G and H, of one point or of many, checked and packed. None stands for zero."""
+    given = 1 + max(rank for rank, tensor in enumerate(tensors) if rank == 0 or tensor is not None)
+    if order is None:
+        order = max(given, 2)
+    if order not in (1, 2, 3) or order < given:
+        raise ValueError(
+            f"order must be 1, 2 or 3, and cover {GRADIENTS[given - 1].name}; it is {order!r}"
+        )
+    inputs, lead = gradients(dim, int(order)), finite_array(tensors[0], "F").shape[:-2][:1]
+    packed = np.zeros((*lead, inputs.size))
+    for (name, places), tensor in zip(inputs.places.items(), tensors):
+        if tensor is None:
+            continue
+        values = finite_array(tensor, name)
+        if values.shape != lead + places.shape:
+            raise ValueError(
+                f"{name} must have shape {lead + places.shape} in {dim}D, not {values.shape}"
+            )
+        packed[..., places] = values
+        asymmetry = np.abs(packed[..., places] - values).max(initial=0)
+        if asymmetry and asymmetry > _ASYMMETRY * np.abs(values).max():
+            raise ValueError(
+                f"{name} must be symmetric in all indices but the first, as derivatives are: "
+                "average it over their orders"
+            )
+    determinant = np.linalg.det(inputs.tensor(packed, "F"))
+    if (determinant <= 0).any():
+        raise ValueError(
+            f"F must have det F > 0, not {determinant.min():.3g}. F is I + ∇u, not ∇u alone"
+        )
+    return inputs, packed
+
+
+def unpack(inputs: Inputs, packed: Packed) -> Response:
+    blocks = {"energy": packed.energy if np.ndim(packed.energy) else float(packed.energy)}
+    tangent = packed.tangent
+    if tangent is not None:
+        tangent = tangent / np.outer(inputs.repeats, inputs.repeats)
+    for row in inputs.members:
+        blocks[row.conjugate] = inputs.conjugate(packed.stress, row.name)
+        for column in inputs.members if tangent is not None else ():
+            columns = inputs.places[column.name]
+            rows = inputs.places[row.name][(..., *[None] * columns.ndim)]
+            blocks[f"d{row.conjugate}_d{column.name}"] = tangent[..., rows, columns]  # type: ignore[index]
+    return Response(**blocks)
+
+
+def pack(inputs: Inputs, response: Any, count: int) -> Packed:
+    """A callback's answer for `count` points, checked and packed."""
+    if not isinstance(response, Response):
+        raise TypeError(f"the callback must return an iga.Response, not {type(response).__name__}")
+
+    def block(name: str, *by: Input) -> Any:
+        """Zero if left out; else summed over the tensor entries that share a packed one."""
+        value = getattr(response, name)
+        if value is None:
+            return 0.0
+        values = finite_array(value, f"the callback's {name}")
+        places = [inputs.places[member.name] for member in by]
+        shape = (count, *(length for own in places for length in own.shape))
+        if values.shape != shape:
+            raise ValueError(f"the callback's {name} must have shape {shape}, not {values.shape}")
+        values = values.reshape(count, *(own.size for own in places))
+        for own in places:
+            values = np.tensordot(values, np.eye(inputs.size)[own.ravel()], (1, 0))
+        return values
+
+    energy, stress, tangent = Packed.zeros(count, inputs.size, True)
+    energy += block("energy")
+    for row in inputs.members:
+        stress += block(row.conjugate, row)
+        for column in inputs.members:
+            tangent += block(f"d{row.conjugate}_d{column.name}", row, column)
+    return Packed(energy, stress, tangent)
+
+
+def von_mises_squared(P: Any, F: Any, J: Any, dim: int) -> Any:
+    """That of the Cauchy stress P Fᵀ / J, for UFL tensors or for arrays whose points trail.
+
+    In 2D the stress across the plane is left out.
+    """
+    axes = range(dim)
+    cauchy = [[sum(P[i, k] * F[j, k] for k in axes) / J for j in axes] for i in axes]
+    trace = sum(cauchy[i][i] for i in axes)
+    return 1.5 * sum(entry**2 for row in cauchy for entry in row) - 0.5 * trace**2

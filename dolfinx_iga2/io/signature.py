@@ -1,0 +1,68 @@
+"""Numbers that tell one macro problem from another, on any number of ranks and in any release."""
+
+import itertools
+
+import numpy as np
+
+from dolfinx_iga2.macro.evaluator import StressEvaluator
+from dolfinx_iga2.macro.problem import Run
+from dolfinx_iga2.macro.system import System
+from dolfinx_iga2.support.archive import Arrays
+from dolfinx_iga2.support.arrays import Floats, scattered
+
+
+def problem_signature(system: System, run: Run) -> Arrays:
+    """The residual, conditions and a callback are known by their values at a scattered state."""
+    stress, V = system.stress, system.space
+    patch, dofs, kinematics = V.mesh.patch, V.control, stress.kinematics
+    dim, inputs, amounts = (
+        patch.dim,
+        kinematics.inputs,
+        scattered(stress.gauss.total)[stress.gauss.numbers],
+    )
+
+    def everywhere(values: Floats) -> Floats:
+        return dofs.gather(values.reshape(-1, dim))
+
+    def sketch(values: Floats) -> Floats:
+        return scattered(8, values.size) @ values.ravel()
+
+    signature = {
+        "macro mesh": np.r_[patch.cells, patch.degrees, dofs.basis.shape, dofs.basis.degrees] + 0.0,
+        "knots": np.concatenate(patch.knots),
+        "geometry": sketch(patch.control_points),
+        "weights": sketch(np.ones(0) if patch.weights is None else patch.weights),
+        "order of the continuum": np.array([float(inputs.order)]),
+        "load steps": run.loads,
+        "supports": sketch(everywhere(system.fixed.astype(float))),
+    }
+    start, forces, values = stress.u.x.array.copy(), [], []
+    try:
+        # With no stress and then no load, neither can hide a change in the other.
+        for amount, load in itertools.product((0.0, 1.0), (run.loads[-1], 0.37)):
+            run.set_load(load)
+            stress.u.assign(1e-3 * kinematics.cell_size * scattered(dofs.basis.size, dim))
+            stress.coefficients.write_stress(
+                inputs, amount * np.outer(amounts, scattered(inputs.size))
+            )
+            forces.append(sketch(everywhere(system.forces())))
+            values.append(sketch(everywhere(system.prescribed() * system.fixed)))
+        signature["loads or the residual"] = np.r_[forces[0], forces[1]]
+        signature["stress terms of the residual"] = np.r_[forces[2], forces[3]]
+        signature["boundary values"] = np.r_[values[0], values[1]]
+        signature |= stress.points.material.signature() or {
+            "material": _callback_signature(stress, amounts)
+        }
+    finally:
+        stress.u.x.array[:] = start
+        run.set_load(run.loads[0])
+        stress.rollback()
+    return signature
+
+
+def _callback_signature(stress: StressEvaluator, amounts: Floats) -> Floats:
+    inputs = stress.kinematics.inputs
+    lengths = inputs.length_powers(stress.kinematics.cell_size)
+    strains = inputs.rest + np.outer(amounts, 0.05 * scattered(inputs.size) / lengths)
+    response = stress.points.evaluate(inputs, strains, False, stress.report)
+    return stress.comm.allreduce(amounts @ response.stress / lengths)

@@ -1,0 +1,1 @@
+"""Material laws written in UFL, and their compiler."""

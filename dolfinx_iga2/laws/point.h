@@ -1,0 +1,38 @@
+/* The graph's operations. Conditions are 0 or 1. */
+INLINE vec op_less(vec a, vec b) { return blend(a < b, splat(1), splat(0)); }
+INLINE vec op_less_equal(vec a, vec b) { return blend(a <= b, splat(1), splat(0)); }
+INLINE vec op_equal(vec a, vec b) { return blend(a == b, splat(1), splat(0)); }
+INLINE vec op_select(vec c, vec a, vec b) { return blend(c != splat(0), a, b); }
+INLINE vec op_sign(vec a) { return op_less(splat(0), a) - op_less(a, splat(0)); }
+INLINE vec op_fabs(vec a) { return blend(a < splat(0), -a, a); }
+
+#define LANEWISE(call) vec y; FOR(l, LANES) y[l] = call; return y;
+__attribute__((noinline, unused, optimize("O3"))) static vec op_sqrt(vec a) { LANEWISE(sqrt(a[l])) }
+
+/* The loader points simd_<name> at the C library's vector version where there is one. */
+#define UNARY(name) \
+  vec (*simd_##name)(vec); \
+  __attribute__((noinline)) static vec op_##name(vec a) { \
+    if (simd_##name) return simd_##name(a); \
+    LANEWISE(name(a[l])) \
+  }
+#define BINARY(name) \
+  vec (*simd_##name)(vec, vec); \
+  __attribute__((noinline)) static vec op_##name(vec a, vec b) { \
+    if (simd_##name) return simd_##name(a, b); \
+    LANEWISE(name(a[l], b[l])) \
+  }
+
+kernel first, second;
+
+/* The kernel at `count` points, with one row of z and of out for each. */
+void at_points(kernel *f, const double *z, const double *p, double *out, intptr_t count,
+               intptr_t inputs, intptr_t outputs) {
+  vec in[inputs], result[outputs];
+  for (intptr_t start = 0; start < count; start += LANES) {
+    int filled = count - start < LANES ? count - start : LANES;
+    FOR(k, inputs) FOR(l, LANES) in[k][l] = z[(start + (l < filled ? l : 0)) * inputs + k];
+    f(in, splat(1), p, result, 1);
+    FOR(l, filled) FOR(k, outputs) out[(start + l) * outputs + k] = result[k][l];
+  }
+}

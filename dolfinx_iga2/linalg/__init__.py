@@ -1,0 +1,1 @@
+"""Linear solvers for symmetric block matrices, behind one protocol."""

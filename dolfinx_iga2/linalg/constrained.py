@@ -1,0 +1,43 @@
+"""Solves under a few linear constraints, which never enter the matrix.
+
+This is the range-space method (Nocedal and Wright, Numerical Optimization, section 16.2).
+"""
+
+import numpy as np
+import scipy.linalg.lapack
+
+from dolfinx_iga2.linalg.protocol import LinearSolver, SingularError
+from dolfinx_iga2.support.arrays import Floats
+
+
+class Constrained:
+    """A `LinearSolver` whose solutions have `rows` @ x = 0."""
+
+    def __init__(self, solver: LinearSolver, rows: Floats) -> None:
+        self._solver, self._rows, self._columns = solver, rows, np.ascontiguousarray(rows.T)
+        self._corrections: dict[bool, Floats] = {}
+        self.negative_modes = 0
+
+    def update(self) -> None:
+        self._solver.update()
+        self._corrections, self.negative_modes = {}, self._solver.negative_modes
+        if self.negative_modes:
+            # By Sylvester's law of inertia, the constraints take these negative modes away.
+            across = np.linalg.eigvalsh(self._rows @ self._solver.solve(self._columns))
+            self.negative_modes -= int((across < 0).sum())
+
+    def solve(self, right: Floats, definite: bool = False) -> Floats:
+        if definite in self._corrections:
+            x = self._solver.solve(right, definite)
+        else:
+            # One pass over the factor serves the constraints' columns too.
+            count = len(self._rows)
+            both = self._solver.solve(np.column_stack([self._columns, right]), definite)
+            x, response = both[:, count:].reshape(right.shape), both[:, :count]
+            *_, corrections, failed = scipy.linalg.lapack.dgesv(
+                self._rows.dot(response).T, response.T
+            )
+            if failed:
+                raise SingularError
+            self._corrections[definite] = corrections.T
+        return x - self._corrections[definite].dot(self._rows.dot(x))

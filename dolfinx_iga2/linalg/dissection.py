@@ -1,0 +1,131 @@
+"""Nested dissection (George, 1973): the order of elimination, and the tree of fronts."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from dolfinx_iga2.linalg.matrix import BlockMatrix
+from dolfinx_iga2.support.arrays import Bools, Ints
+
+# Spare rows and columns of each update, so that it can be written in whole vectors.
+SLACK = 16
+# Smaller fronts save fewer operations than their bookkeeping costs.
+_LEAF_NODES = 20
+# A separator is up to `degree` nodes thick and lies above its cut, so more cuts are tried below
+# the middle than above it.
+_CUTS_BELOW, _CUTS_ABOVE = 5, 2
+# A cut whose parts are smaller than this share of the separator saves nothing.
+_LEAST_QUALITY = 0.2
+
+
+class _Separator(NamedTuple):
+    """Nodes that are eliminated together, once the last `children` open subtrees are."""
+
+    nodes: Ints
+    children: int
+
+
+def _dissect(adjacency: scipy.sparse.csr_array, positions: Ints) -> list[_Separator]:
+    """Separators, children first. Cuts follow the graph, so voids and seams are no special case."""
+    tree: list[_Separator] = []
+
+    def visit(nodes: Ints, graph: scipy.sparse.csr_array) -> int:
+        cut = _best_cut(graph, positions[nodes]) if len(nodes) > _LEAF_NODES else None
+        if cut is None:
+            tree.append(_Separator(nodes, 0))
+            return 1
+        children = sum(visit(nodes[part], graph[part][:, part]) for part in cut)
+        between = nodes[~(cut[0] | cut[1])]
+        if len(between) == 0:
+            return children
+        tree.append(_Separator(between, children))
+        return 1
+
+    if len(positions):
+        visit(np.arange(len(positions)), adjacency.astype(np.float32))
+    return tree
+
+
+def _best_cut(graph: scipy.sparse.csr_array, positions: Ints) -> tuple[Bools, Bools] | None:
+    """Two unconnected parts, as large and as equal as can be for the nodes left between them."""
+    candidates = []
+    for coordinate in positions.T:
+        levels = np.unique(coordinate)
+        middle = len(levels) // 2
+        for level in levels[max(1, middle - _CUTS_BELOW) : middle + _CUTS_ABOVE]:
+            candidates.append(coordinate < level)
+    if not candidates:
+        return None
+    low = np.column_stack(candidates)
+    high = graph @ low.astype(np.float32) == 0
+    sizes = low.sum(axis=0), high.sum(axis=0)
+    quality = np.sqrt(sizes[0] * sizes[1]) / (len(positions) - sizes[0] - sizes[1] + 1)
+    best = quality.argmax()
+    return (low[:, best], high[:, best]) if quality[best] > _LEAST_QUALITY else None
+
+
+class FrontTree:
+    """The elimination of a matrix, or of some of its `nodes`, as multifrontal.c reads it.
+
+    Attributes:
+        nodes: The matrix's nodes in the order of elimination.
+        starts, rows, sources: The lower triangle in that order, and its entries of
+            `BlockMatrix.block_numbers`.
+    """
+
+    def __init__(self, matrix: BlockMatrix, positions: Ints, nodes: Ints | None = None) -> None:
+        nodes = np.arange(matrix.num_nodes) if nodes is None else nodes
+        numbers = matrix.block_numbers()[nodes][:, nodes]
+        separators = _dissect(abs(numbers), positions[nodes])
+        order = np.concatenate([separator.nodes for separator in separators])
+        lower = scipy.sparse.tril(numbers[order][:, order], format="csc").sorted_indices()
+        self.nodes, self.starts, self.rows, self.sources = (
+            array.astype(np.int32)
+            for array in (nodes[order], lower.indptr, lower.indices, lower.data)
+        )
+        self._build_fronts(separators, matrix.dim)
+
+    def _build_fronts(self, separators: list[_Separator], dim: int) -> None:
+        starts, rows = self.starts, self.rows
+        self.in_front = np.empty(len(rows), dtype=np.int32)
+        self.fronts = np.zeros((len(separators), 6), dtype=np.intp)
+        borders: list[Ints] = []
+        in_parent: list[Ints] = []
+        parents = np.full(len(separators), -1)
+        waiting: list[int] = []
+        first = listed = 0
+        self.factor_size, self.flops = 0, 0.0
+        for index, (nodes, num_children) in enumerate(separators):
+            end = first + len(nodes)
+            children = [waiting.pop() for _ in range(num_children)]
+            blocks = slice(starts[first], starts[end])
+            members = np.unique(np.concatenate([rows[blocks], *(borders[c] for c in children)]))
+            self.in_front[blocks] = np.searchsorted(members, rows[blocks])
+            for child in children:
+                in_parent[child], parents[child] = np.searchsorted(members, borders[child]), index
+            borders.append(members[len(nodes) :])
+            in_parent.append(np.zeros_like(borders[-1]))
+            n, m = dim * len(nodes), dim * len(borders[-1])
+            self.fronts[index, :5] = first, len(nodes), m // dim, listed, num_children
+            self.factor_size += n * (n + 1) // 2 + n * m
+            self.flops += 2 * n**3 / 3 + n * m * (n + m)
+            first, listed = end, listed + m // dim
+            waiting.append(index)
+        self.borders = np.concatenate([np.zeros(0), *borders]).astype(np.int32)
+        self.in_parent = np.concatenate([np.zeros(0), *in_parent]).astype(np.int32)
+        self.stack_size = self._place_updates(parents, (dim * self.fronts[:, 2] + SLACK) ** 2)
+
+    def _place_updates(self, parents: Ints, sizes: Ints) -> int:
+        """Stack the updates at both ends of one array, each opposite its parent's."""
+        sides = np.zeros(len(parents), dtype=int)
+        for index in reversed(range(len(parents))):
+            sides[index] = 0 if parents[index] < 0 else 1 - sides[parents[index]]
+        heights, peak = [0, 0], 0
+        for index, side in enumerate(sides):
+            self.fronts[index, 5] = -heights[1] - sizes[index] if side else heights[0]
+            heights[side] += sizes[index]
+            peak = max(peak, sum(heights))
+            heights[1 - side] -= sizes[parents == index].sum()
+        self.fronts[sides == 1, 5] += peak
+        return int(peak)

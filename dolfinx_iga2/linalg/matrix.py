@@ -1,0 +1,79 @@
+"""A symmetric sparse matrix of small square blocks."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+
+from dolfinx_iga2.support.arrays import Floats, Ints, aligned_zeros
+from dolfinx_iga2.support.build import c_source, call, load_library, vector_lanes
+
+# Shares of the diagonal to add, in turn, until a matrix is positive definite (Levenberg-Marquardt).
+DAMPINGS = (0.0, *10.0 ** np.arange(-6, 7))
+
+
+class BlockMatrix:
+    """The lower triangle, column by column, with a dim × dim block for each pair of nodes.
+
+    Block b lies in row `rows[b]`, and column j starts with its diagonal block, `starts[j]`.
+    """
+
+    def __init__(self, dim: int, starts: Ints, rows: Ints) -> None:
+        self.dim, self.starts, self.rows = dim, starts.astype(np.int32), rows.astype(np.int32)
+        self.num_nodes = len(starts) - 1
+        self.size = dim * self.num_nodes
+        self.blocks = np.zeros((len(rows), dim, dim))
+        self._library = load_library(c_source(Path(__file__).with_suffix(".c"), DIM=dim))
+
+    @classmethod
+    def of_cells(cls, dim: int, cell_nodes: Ints) -> tuple["BlockMatrix", Ints]:
+        """The matrix that couples each cell's nodes, of which negative ones are left out.
+
+        Also, for each cell and each pair a ≥ b of its nodes, the block that takes the pair's
+        entries and the block that takes their transpose, or -1.
+        """
+        a, b = np.tril_indices(cell_nodes.shape[1])
+        first, second, count = cell_nodes[:, a], cell_nodes[:, b], int(cell_nodes.max()) + 1
+        low, high = np.minimum(first, second), np.maximum(first, second)
+        free = low >= 0
+        keys, found = np.unique(
+            low[free].astype(np.int64) * count + high[free], return_inverse=True
+        )
+        blocks = np.full(first.shape, -1, dtype=np.int32)
+        blocks[free] = found
+        # In a short periodic direction two of a cell's functions can be one node: both apply.
+        transposed = (first <= second) & (a != b)
+        targets = [np.where(first >= second, blocks, -1), np.where(transposed, blocks, -1)]
+        starts = np.searchsorted(keys // count, np.arange(count + 1))
+        return cls(dim, starts, keys % count), np.stack(targets, axis=-1)
+
+    def block_numbers(self) -> scipy.sparse.csr_array:
+        """For each pair of nodes its block, counted from 1; negative where it is transposed."""
+        numbers = np.arange(1, len(self.rows) + 1, dtype=np.int32)
+        lower = scipy.sparse.csc_array((numbers, self.rows, self.starts), (self.num_nodes,) * 2)
+        return (lower - scipy.sparse.tril(lower, -1).T).tocsr()
+
+    def diagonal(self) -> Floats:
+        return np.diagonal(self.blocks[self.starts[:-1]], axis1=1, axis2=2).ravel()
+
+    @contextlib.contextmanager
+    def damped(self, share: float, nodes: Ints | slice = slice(None)) -> Iterator[None]:
+        """For a while, add a share of the diagonal's size to it, at these nodes."""
+        places = self.starts[:-1][nodes]
+        original = self.blocks[places]
+        self.blocks[places] += share * np.abs(original) * np.eye(self.dim)
+        try:
+            yield
+        finally:
+            self.blocks[places] = original
+
+    def multiply(self, x: Floats) -> Floats:
+        """The matrix times each column."""
+        vectors = -(-x.shape[1] // vector_lanes())
+        padded, product = aligned_zeros(2, self.size, vectors * vector_lanes())
+        padded[:, : x.shape[1]] = x
+        matrix = (self.num_nodes, self.starts, self.rows, self.blocks)
+        call(self._library.multiply, *matrix, padded, product, vectors)
+        return product[:, : x.shape[1]]

@@ -1,0 +1,93 @@
+"""A multifrontal factorisation (Duff and Reid, 1983), with SciPy's BLAS on its large fronts."""
+
+import ctypes
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.linalg.cython_blas
+
+from dolfinx_iga2.linalg.dissection import SLACK, FrontTree
+from dolfinx_iga2.linalg.matrix import BlockMatrix
+from dolfinx_iga2.linalg.protocol import SingularError
+from dolfinx_iga2.support.arrays import Floats, Ints, aligned_zeros
+from dolfinx_iga2.support.build import bind, c_source, load_library, pointer, record, vector_lanes
+
+# Up to this many rows a front fits the cache, and BLAS's overhead would exceed its work.
+_SMALL_FRONT = 256
+_OUT_OF_MEMORY = -2
+
+
+@functools.cache
+def _blas_routines(*names: str) -> Ints:
+    """The addresses of BLAS routines, as a C struct."""
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    get_name = name_of(("PyCapsule_GetName", ctypes.pythonapi))
+    get_pointer = pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))
+    capsules = [scipy.linalg.cython_blas.__pyx_capi__[name] for name in names]
+    return record(*(get_pointer(capsule, get_name(capsule)) for capsule in capsules))
+
+
+class Multifrontal:
+    """A `LinearSolver` by K = L S Lᵀ with S = diag(±1), in double or single precision.
+
+    It does not pivot. If the tree has only some of the nodes, the others are held at zero.
+    """
+
+    def __init__(self, matrix: BlockMatrix, tree: FrontTree, single: bool) -> None:
+        self.negative_modes = 0
+        self._type: Any = np.float32 if single else np.float64
+        real, prefix = ("float", "s") if single else ("double", "d")
+        macros = {
+            "DIM": matrix.dim,
+            "real": real,
+            "SLACK": SLACK,
+            "SMALL_FRONT": _SMALL_FRONT,
+            "OUT_OF_MEMORY": _OUT_OF_MEMORY,
+        }
+        self._library = load_library(c_source(Path(__file__).with_suffix(".c"), **macros))
+        self._width = width = vector_lanes() * (2 if single else 1)
+        self._size = matrix.dim * len(tree.nodes)
+        self._new = np.empty if self._size == matrix.size else np.zeros
+        pivots, rows = matrix.dim * tree.fronts[:, 1], matrix.dim * tree.fronts[:, 1:3].sum(axis=1)
+        strips = sum(
+            np.minimum(np.arange(width, m + width, width), n).sum() for n, m in zip(pivots, rows)
+        )
+        self._tallest = int(rows.max()) + width
+        self._arrays = (
+            *(tree.nodes, tree.fronts, tree.borders, tree.in_parent),
+            *(tree.starts, tree.rows, tree.sources, tree.in_front),
+            *(self._array(int(strips) * width), self._array(self._size), np.ones(self._size)),
+        )
+        self._struct = record(len(tree.nodes), len(tree.fronts), *self._arrays)
+        blas = _blas_routines(f"{prefix}syrk", f"{prefix}trmm")
+        sizes = (tree.stack_size, int((pivots * rows).max()))
+        self._factorise = bind(self._library.factorise, blas, self._struct, matrix.blocks, *sizes)
+        self._sweeps: dict[tuple[int, bool], Callable[..., int]] = {}
+
+    def _array(self, count: int) -> np.ndarray:
+        doubles = -(-count * np.dtype(self._type).itemsize // 8)
+        return aligned_zeros(doubles).view(self._type)[:count]
+
+    def update(self) -> None:
+        status = self._factorise()
+        if status == _OUT_OF_MEMORY:
+            raise MemoryError("no memory is left to factorise the cell's stiffness")
+        if status < 0:
+            raise SingularError
+        self.negative_modes = status
+
+    def solve(self, right: Floats, definite: bool = False) -> Floats:
+        """With `definite`, S is taken as I."""
+        key = right.shape[1] if right.ndim == 2 else 1, definite
+        if key not in self._sweeps:
+            padded = 1 if key[0] == 1 else -(-key[0] // self._width) * self._width
+            buffers = [self._array(self._tallest * max(padded, self._width)) for _ in range(2)]
+            work = (self._array(self._size * padded), *buffers)
+            self._sweeps[key] = bind(self._library.solve, self._struct, *key, padded, *work)
+        right, result = np.ascontiguousarray(right), self._new(right.shape)
+        self._sweeps[key](pointer(right), pointer(result))
+        return result

@@ -1,0 +1,76 @@
+"""The coordinates that a reduced model learns in: strains without rotation and without units."""
+
+import itertools
+
+import numpy as np
+
+from dolfinx_iga2.contract.inputs import Inputs, gradients
+from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.support.arrays import Floats
+
+
+class Coordinates:
+    """e = R (I + `embedding` @ x). The first `stretches` entries of x stand for F.
+
+    For an objective cell they are those of U - I in F = R U; otherwise R = I. The others are the
+    strains that G and H cause at a face of the cell.
+    """
+
+    def __init__(self, inputs: Inputs, size: float, objective: bool) -> None:
+        self.inputs, self.objective = inputs, objective
+        dim, order, ranks = inputs.dim, inputs.order, inputs.ranks
+        columns, self._spins = np.eye(len(ranks)), np.zeros((0, inputs.size, inputs.size))
+        if objective:
+            units = np.eye(dim * dim).reshape(dim, dim, dim, dim)
+            pairs = list(itertools.combinations_with_replacement(range(dim), 2))
+            symmetric = np.array([(units[i, j] + units[j, i]).ravel() for i, j in pairs])
+            symmetric /= np.linalg.norm(symmetric, axis=1, keepdims=True)
+            symmetric = inputs.converted(symmetric, gradients(dim, 1))
+            columns = np.c_[symmetric.T, columns[:, ranks > 1]]
+            spins = [units[i, j] - units[j, i] for i, j in pairs if i != j]
+            self._spins = np.array([inputs.rotation_matrix(s) for s in spins])
+        self.ranks = ranks[np.abs(columns).argmax(axis=0)]
+        self.size, self.stretches = len(self.ranks), int((self.ranks == 1).sum())
+        self.lengths = (size / 2) ** np.arange(order) / np.array([1, 1, 2])[:order]
+        self.embedding = columns / self.lengths[self.ranks - 1]
+        self._restriction = columns * self.lengths[self.ranks - 1]
+        self._rest = inputs.rest
+
+    def of(self, strains: Floats) -> tuple[Floats, Floats]:
+        """x and R of each packed strain."""
+        inputs = self.inputs
+        rotations = np.tile(np.eye(inputs.dim), (len(strains), 1, 1))
+        if self.objective:
+            rotations = inputs.polar_rotation(strains)
+        return (inputs.turned(strains, rotations.mT) - self._rest) @ self._restriction, rotations
+
+    def strain(self, x: Floats) -> Floats:
+        return self._rest + x @ self.embedding.T
+
+    def restrict(self, response: Packed) -> Packed:
+        """The response at `strain(x)`, as derivatives by x."""
+        T = self.embedding
+        tangent = None if response.tangent is None else T.T @ response.tangent @ T
+        return Packed(response.energy, response.stress @ T, tangent)
+
+    def extend(self, response: Packed, x: Floats, rotations: Floats) -> Packed:
+        """From derivatives by x to those by e, for an energy that does not depend on R.
+
+        (x, ω) ↦ exp(Σ ωₖ Ωₖ) strain(x) is a chart about each state, and the energy is flat in ω.
+        """
+        count, size, full, spins = len(x), self.size, self.inputs.size, self._spins
+        turning = np.einsum("kij,nj->nik", spins, self.strain(x))
+        chart = np.concatenate(
+            [np.broadcast_to(self.embedding, (count, full, size)), turning], axis=2
+        )
+        inverse = np.linalg.inv(chart)
+        stress = (response.stress[:, None] @ inverse[:, :size])[:, 0]
+        tangent = None
+        if response.tangent is not None:
+            turned_stress = np.einsum("ni,kij->nkj", stress, spins)
+            mixed, twice = turned_stress @ self.embedding, turned_stress @ turning
+            in_chart = np.block([[response.tangent, -mixed.mT], [-mixed, -(twice + twice.mT) / 2]])
+            inverse = self.inputs.turned(inverse, rotations[:, None])
+            tangent = inverse.mT @ in_chart @ inverse
+            tangent = (tangent + tangent.mT) / 2
+        return Packed(response.energy, self.inputs.turned(stress, rotations), tangent)

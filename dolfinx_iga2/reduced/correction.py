@@ -1,0 +1,210 @@
+"""A smooth energy that makes up the difference between the full and the projected cell.
+
+With x = (s, g), the stretches and the higher gradients, it is p₀(s) + p₁(s)·g + ½ g·p₂(s) g. Each
+pₙ is a sum of Gaussians through the full solves, with as many derivatives as these give: a
+Gaussian process, whose variance tells how unfamiliar a state is. g is small wherever the scales
+separate, and what depends on it beyond second order is treated as noise.
+"""
+
+import functools
+import itertools
+
+import numpy as np
+import scipy.linalg
+import scipy.spatial.distance
+
+from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.splines.jets import multi_indices, tensor_slots
+from dolfinx_iga2.support.arrays import Bools, Floats, Ints, chunks
+
+_JITTER = 1e-12
+_WIDTHS = (0.004, 0.008, 0.016, 0.03, 0.06, 0.12, 0.18, 0.25, 0.35, 0.5, 0.7, 1.0)
+_REACHES = (1.0, 0.25, 0.06)
+
+
+@functools.cache
+def _sum_table(dim: int, left: int, right: int) -> Ints:
+    """The place of α + β among the multi-indices."""
+    places = {index: k for k, index in enumerate(multi_indices(dim, left + right))}
+    return np.array(
+        [
+            [places[tuple(np.add(a, b).tolist())] for b in multi_indices(dim, right)]
+            for a in multi_indices(dim, left)
+        ]
+    )
+
+
+def _gaussian_jets(points: Floats, centres: Floats, order: int) -> Floats:
+    """The derivatives of exp(-|point - centre|² / 2), as [jet, point, centre]."""
+    offsets = points.T[:, :, None] - centres.T[:, None]
+    indices = multi_indices(points.shape[1], order)
+    places = {index: k for k, index in enumerate(indices)}
+    jets = np.empty((len(indices), *offsets.shape[1:]))
+    jets[0] = np.exp(-0.5 * (offsets**2).sum(axis=0))
+    for place, index in enumerate(indices[1:], start=1):
+        # Hermite's recurrence, in the first direction that is differentiated.
+        k = next(k for k, count in enumerate(index) if count)
+        lower = [places.get((*index[:k], index[k] - n, *index[k + 1 :]), 0) for n in (1, 2)]
+        jets[place] = -offsets[k] * jets[lower[0]] - (index[k] - 1) * jets[lower[1]]
+    return jets
+
+
+def _gram(centres: Floats) -> Floats:
+    return np.exp(-0.5 * scipy.spatial.distance.cdist(centres, centres, "sqeuclidean"))
+
+
+def _as_jets(value: Floats, gradient: Floats, hessian: Floats | None = None) -> Floats:
+    parts = [value[None], np.moveaxis(gradient, 1, 0)]
+    if hessian is not None:
+        parts.append(hessian[:, *np.triu_indices(hessian.shape[1])].T)
+    return np.concatenate(parts)
+
+
+class Correction:
+    """Interpolates `defects` at the rows of x, of which the first is the state of rest.
+
+    `odd` marks the entries of g in whose sign the energy is known to be even.
+    """
+
+    def __init__(self, x: Floats, defects: Packed, stretches: int, odd: Bools) -> None:
+        assert defects.tangent is not None
+        self._s, self._x = stretches, x
+        # The lowest power of g that is left out.
+        self._beyond = 4 if odd.all() else 3
+        s, g = slice(stretches), slice(stretches, None)
+        even = np.r_[np.zeros(stretches, dtype=bool), odd]
+        self._symmetry = Packed(1.0, ~even + 0.0, (even[:, None] == even) + 0.0)
+        self._weights = [np.zeros(0)] * 3
+        self._rest = defects.rows(0).map(np.multiply, self._symmetry)
+        self.width, self._reach = self._likeliest_scales(defects.tangent)
+        self._centres, width = x[:, s] / self.width, self.width
+        # Each order of g interpolates what the higher ones leave.
+        _, _, hessian = self._left_of(defects)
+        self._weights[2] = self._fit(hessian[None, :, g, g].reshape(1, len(x), -1), 2)
+        _, gradient, hessian = self._left_of(defects)
+        self._weights[1] = self._fit(
+            _as_jets(gradient[:, g] * ~odd, hessian[:, s, g] * ~odd * width), 1
+        )
+        value, gradient, hessian = self._left_of(defects)
+        jets = _as_jets(value, gradient[:, s] * width, hessian[:, s, s] * width**2)
+        self._weights[0] = self._fit(jets[..., None], 0)
+        # Exact at rest, so that the smallest strains keep their relative accuracy.
+        missed = defects.rows(0).map(np.subtract, self(x[:1], True).rows(0))
+        self._rest = self._rest.map(np.add, missed.map(np.multiply, self._symmetry))
+
+    def _left_of(self, defects: Packed) -> tuple[Floats, Floats, Floats]:
+        energy, stress, tangent = defects.map(np.subtract, self(self._x, True))
+        assert tangent is not None and self._symmetry.tangent is not None
+        g = slice(self._s, None)
+        tangent[:, g, g] *= self._symmetry.tangent[g, g]
+        return energy, stress, tangent
+
+    def _noise(self, x: Floats, power: int) -> Floats:
+        return (np.linalg.norm(x[:, self._s :], axis=1) / self._reach) ** (2 * power)
+
+    def _likeliest_scales(self, hessians: Floats) -> tuple[float, float]:
+        """The distances in s and in g over which the defect changes, by maximum likelihood.
+
+        The data are the Hessians of p₀ and of p₂, taken as samples of two processes in s.
+        """
+        s, g, count = slice(self._s), slice(self._s, None), len(hessians)
+        changes, size = hessians[1:] - hessians[0], np.linalg.norm(self._x[:, g], axis=1)
+        blocks = [(changes[:, s, s], 2), (changes[:, g, g], self._beyond - 2)]
+        blocks = [(data.reshape(count - 1, -1), power) for data, power in blocks if data.any()]
+        if count < 6 or not blocks:
+            return 0.5, 0.5
+        scores = {}
+        for width, reach in itertools.product(_WIDTHS, _REACHES):
+            gram, scores[width, reach] = _gram(self._x[:, s] / width), 0.0
+            for data, power in blocks:
+                root = np.linalg.cholesky(gram + np.diag((size / reach) ** (2 * power) + 1e-10))[
+                    1:, 1:
+                ]
+                whitened = scipy.linalg.solve_triangular(root, data, lower=True, check_finite=False)
+                scores[width, reach] += (
+                    np.log(np.mean(whitened**2)) + 2 * np.log(root.diagonal()).mean()
+                )
+        return min(scores, key=scores.__getitem__)
+
+    def _fit(self, data: Floats, power: int) -> Floats:
+        """Weights [jet × centre, output] of p_power, from its jets [jet, centre, output]."""
+        order, (jets, count, outputs) = 2 - power, data.shape
+        if not data.any():
+            return np.zeros((jets * count, 0))
+        table = _gaussian_jets(self._centres, self._centres, 2 * order)[
+            _sum_table(self._s, order, order)
+        ]
+        ranks = np.array([sum(index) for index in multi_indices(self._s, order)])
+        signs = np.repeat((-1.0) ** ranks, count)
+        gram = table.transpose(0, 2, 1, 3).reshape(jets * count, -1) * signs
+        noise = np.tile(self._noise(self._x, self._beyond - power) + _JITTER, jets)
+        gram[np.diag_indices_from(gram)] *= 1 + noise
+        factor = scipy.linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
+        solved = scipy.linalg.cho_solve(factor, data.reshape(-1, outputs), check_finite=False)
+        return signs[:, None] * solved
+
+    def _series(self, x: Floats, tangent: bool) -> Packed:
+        count, n, size = len(x), self._s, x.shape[1]
+        energy, stress, hessian = (
+            np.zeros(count),
+            np.zeros((count, size)),
+            np.zeros((count, size, size)),
+        )
+        order = 2 if tangent else 1
+        scale = self.width ** -np.array([float(sum(index)) for index in multi_indices(n, order)])
+        for part in chunks(count, len(self._x) * len(multi_indices(n, 2)) ** 2):
+            gaussians = _gaussian_jets(x[part, :n] / self.width, self._centres, order + 2)
+            gaussians, g = np.ascontiguousarray(gaussians.transpose(1, 0, 2)), x[part, n:]
+            total = np.zeros((len(g), len(scale)))
+            for power in range(3):
+                if self._weights[power].size == 0:
+                    continue
+                table = gaussians[:, _sum_table(n, order, 2 - power)].reshape(
+                    len(g) * len(scale), -1
+                )
+                p = (table @ self._weights[power]).reshape(len(g), len(scale), -1) * scale[:, None]
+                if power == 2:
+                    p = p.reshape(len(g), len(scale), size - n, size - n)
+                    hessian[part, n:, n:] = p[:, 0]
+                    p = (p @ g[:, None, :, None])[..., 0]
+                if power >= 1:
+                    stress[part, n:] += p[:, 0]
+                    hessian[part, :n, n:] += p[:, 1 : n + 1]
+                    p = p @ g[:, :, None] / power
+                total += p[..., 0]
+            energy[part], stress[part, :n] = total[:, 0], total[:, 1 : n + 1]
+            if tangent:
+                hessian[part, :n, :n] = total[:, tensor_slots(n, 2)]
+        hessian[:, n:, :n] = hessian[:, :n, n:].mT
+        return Packed(energy, stress, hessian if tangent else None)
+
+    def __call__(self, x: Floats, tangent: bool) -> Packed:
+        series, (energy, stress, hessian) = self._series(x, tangent), self._rest
+        assert hessian is not None
+        linear = x @ hessian
+        return Packed(
+            series.energy + energy + x @ stress + 0.5 * (linear * x).sum(axis=1),
+            series.stress + stress + linear,
+            None if series.tangent is None else series.tangent + hessian,
+        )
+
+    @property
+    def round_off(self) -> float:
+        """A bound on that of the gradient: the Gaussians' weights are large, and cancel."""
+        return float(np.finfo(float).eps * np.abs(self._weights[0]).sum() / self.width)
+
+    def novelty(self, x: Floats, known: Floats) -> tuple[Floats, Floats]:
+        """How unfamiliar each state is given the `known` ones, from 0 to about 1.
+
+        Also the part of it that is due to g, and that no further solve removes.
+        """
+        centres, floor = known[:, : self._s] / self.width, self._noise(x, 2)
+        root = np.linalg.cholesky(_gram(centres) + np.diag(self._noise(known, 2) + _JITTER))
+        squared = scipy.spatial.distance.cdist(centres, x[:, : self._s] / self.width, "sqeuclidean")
+        explained = scipy.linalg.solve_triangular(
+            root, np.exp(-0.5 * squared), lower=True, check_finite=False
+        )
+        variance = np.maximum(1 - (explained**2).sum(axis=0), _JITTER)
+        # Closer to a known state than round-off lets the variance tell.
+        variance = np.minimum(variance, (squared + self._noise(known, 2)[:, None]).min(axis=0))
+        return np.sqrt(variance + floor), np.sqrt(floor)

@@ -1,0 +1,92 @@
+"""An energy that is a weighted sum over a few points, minimised over a few modes."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.laws.energy import Energy
+from dolfinx_iga2.support.arrays import Floats, aligned_zeros
+from dolfinx_iga2.support.build import address, c_source, call, load_library, record, vector_lanes
+
+_CHEAP_ITERATIONS = 30
+_NEWTON_ITERATIONS = 8
+
+
+class Cubature:
+    """W(x) = min over q of Σ weights[i] Ψᵢ(I + operators[i] @ (q, x)).
+
+    The modes must be scaled so that their stiffness at rest is `modulus` times the identity.
+    """
+
+    def __init__(
+        self,
+        energies: Sequence[Energy],
+        weights: Floats,
+        operators: Floats,
+        modes: int,
+        modulus: float,
+    ) -> None:
+        count, strains, used = operators.shape
+        self.modes, self._used, self._modulus = modes, used, modulus
+        self._width = width = -(-used // 8) * 8
+        source = c_source(Path(__file__).with_suffix(".c"), DIM=energies[0].dim, STRAINS=strains)
+        self._library = load_library(source, ["-O2"])
+        padded = np.ascontiguousarray(np.pad(operators, ((0, 0), (0, 0), (0, width - used))))
+        phases = [
+            record(address(e.library.first), address(e.library.second), e.prepared, e.slots, e.size)
+            for e in energies
+        ]
+        self._arrays = (np.array(phases), np.ascontiguousarray(weights), padded, padded.mT.copy())
+        self._struct = record(count, modes, used, width, *self._arrays)
+        # How the modes follow x at rest: the first guess.
+        units = np.c_[np.zeros((used - modes, modes)), 1e-6 * np.eye(used - modes)]
+        forces = self._gradient(units)[1] - self._gradient(-units)[1]
+        self._predictor = -forces[:, :modes] / (2e-6 * modulus)
+
+    def _gradient(self, states: Floats) -> tuple[Floats, Floats]:
+        energies, gradients = np.empty(len(states)), np.empty_like(states)
+        call(self._library.gradient, self._struct, states, len(states), energies, gradients)
+        return energies, gradients
+
+    def _condense(self, states: Floats, gradients: Floats) -> tuple[Floats, Floats, Floats]:
+        count, macro = len(states), self._used - self.modes
+        results = (
+            np.empty((count, self.modes)),
+            np.empty((count, macro)),
+            np.empty((count, macro, macro)),
+        )
+        work = aligned_zeros(self._width, self._width, vector_lanes())
+        call(self._library.condense, self._struct, states, gradients, count, *results, work)
+        return results
+
+    def __call__(self, x: Floats, tangent: bool) -> Packed:
+        """W and its derivatives for each row of x. The energy is NaN where no minimum was found."""
+        modes = self.modes
+        states = np.c_[x @ self._predictor, x]
+        energies, gradients = self._gradient(states)
+        # With the tangent comes one more Newton step, so less is needed before it.
+        limits = self._modulus * ((1e-8 if tangent else 1e-12) * np.linalg.norm(x, axis=1) + 1e-14)
+        lengths, active = np.full(len(x), 1 / self._modulus), np.arange(len(x))
+        with np.errstate(all="ignore"):
+            for iteration in range(_CHEAP_ITERATIONS + _NEWTON_ITERATIONS + 1):
+                active = active[np.linalg.norm(gradients[active, :modes], axis=1) > limits[active]]
+                if len(active) == 0 or iteration == _CHEAP_ITERATIONS + _NEWTON_ITERATIONS:
+                    break
+                forces = gradients[active, :modes]
+                step = -lengths[active, None] * forces
+                if iteration >= _CHEAP_ITERATIONS:
+                    step = self._condense(states[active], gradients[active])[0]
+                states[active, :modes] += step
+                energies[active], gradients[active] = self._gradient(states[active])
+                # Barzilai and Borwein's step length needs no Hessian, which costs 25 gradients.
+                change = gradients[active, :modes] - forces
+                length = (step * change).sum(axis=1) / (change * change).sum(axis=1)
+                lengths[active] = np.where(length > 0, length, 1 / self._modulus)
+        energies[active] = np.nan
+        stresses, tangents = gradients[:, modes:], None
+        if tangent:
+            _, stresses, tangents = self._condense(states, gradients)
+        energies[~np.isfinite(stresses).all(axis=1)] = np.nan
+        return Packed(energies, stresses, tangents)

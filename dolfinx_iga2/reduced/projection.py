@@ -1,0 +1,172 @@
+"""Modes by proper orthogonal decomposition, and their integration by empirical cubature.
+
+The modes are Sirovich's method of snapshots (1987), and the cubature is that of Hernández, Caicedo
+and Ferrer (2017). Both come from a few full solves with their sensitivities.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from dolfinx_iga2.reduced.sample import Sample
+from dolfinx_iga2.support.arrays import Floats, Ints
+
+# Eigenvalues and pivots of a Gram matrix below this share of the largest are round-off.
+_ROUND_OFF = 1e-10
+# Random directions in which each snapshot's tangent is to be reproduced. All would cost too much.
+_DIRECTIONS = 6
+_FEW = 4
+# The strain below which a snapshot's stress is not scaled up any further.
+_LEAST_AMPLITUDE = 1e-3
+# The modes' own stiffness need only be right to about 1/30, whatever the misfit.
+_STIFFNESS_WEIGHT = 30.0
+# A point that carries less than this share, as in a void's fill, would need a huge weight.
+_LEAST_INTEGRAND = 1e-3
+# Each fit adds this share of points at once: one at a time would take as many fits as points.
+_GROWTH = 1 / 12
+# A mode to which the cubature leaves less than this share of its stiffness is dropped.
+_LEAST_STIFFNESS = 1e-3
+
+
+class Effort(NamedTuple):
+    """The energy that the modes may miss, the misfit of the cubature, and limits on the size."""
+
+    missed: float
+    misfit: float
+    modes: int
+    points: int
+    snapshots: int
+
+
+# The first is right to about 1%. Each further one gains a digit, at several times the cost.
+LEVELS = (
+    Effort(1e-3, 2e-2, 40, 120, 5),
+    Effort(1e-4, 4e-3, 64, 320, 7),
+    Effort(2e-6, 3e-4, 96, 800, 10),
+)
+
+
+class Snapshot(NamedTuple):
+    """A full solve. `fields` has the control values [function, component] of w and each ∂w/∂x."""
+
+    x: Floats
+    stress: Floats
+    tangent: Floats
+    fields: Floats
+
+
+class Projection(NamedTuple):
+    """The arguments of a `Cubature`, with `phases` in place of the energies."""
+
+    phases: Ints
+    weights: Floats
+    operators: Floats
+    modes: int
+    modulus: float
+
+
+def project(
+    sample: Sample, ranks: Ints, snapshots: Sequence[Snapshot], effort: Effort
+) -> Projection:
+    """`ranks` are those of the coordinates. The first snapshot must be the one at rest."""
+    moduli = np.abs(np.diagonal(snapshots[0].tangent))
+    # The amount of each coordinate that stores a unit of energy.
+    scales = np.empty(len(moduli))
+    for rank in np.unique(ranks):
+        modulus = moduli[ranks == rank].mean() + _ROUND_OFF * moduli.max()
+        scales[ranks == rank] = 1 / np.sqrt(modulus)
+    modes = _modes(sample, snapshots, scales, effort)
+    integrands, integrals = _conditions(sample, snapshots, modes, scales, effort)
+    grouped = integrands.reshape(-1, sample.group, len(integrals)).sum(axis=1)
+    weights = _sparse_weights(grouped, integrals, effort.misfit, effort.points // sample.group)
+    weights = np.repeat(weights, sample.group)
+    kept = weights > 0
+    at_rest, modes = sample.rest_moduli[kept], modes[kept]
+    values, vectors = np.linalg.eigh(np.tensordot(weights[kept], modes.mT @ at_rest @ modes, 1))
+    modulus, stable = 1 / scales[0] ** 2, values > _LEAST_STIFFNESS
+    modes = modes @ (vectors[:, stable] * np.sqrt(modulus / values[stable]))
+    operators = np.concatenate([modes, sample.M[kept]], axis=2)
+    return Projection(sample.phases[kept], weights[kept], operators, modes.shape[2], modulus)
+
+
+def _modes(sample: Sample, snapshots: Sequence[Snapshot], scales: Floats, effort: Effort) -> Floats:
+    """The strains [point, strain, mode] of unit-energy modes; odd or even if points are paired."""
+    columns = []
+    for snapshot in snapshots:
+        amplitude = np.linalg.norm(snapshot.x / scales) or 1.0
+        columns.append(snapshot.fields * np.r_[1 / amplitude, scales])
+    fields = np.concatenate(columns, axis=2)
+    parts = [fields]
+    if sample.group == 2:
+        parts = [(fields + sign * fields[sample.opposite]) / 2 for sign in (-1, 1)]
+    moduli = np.abs(np.diagonal(sample.rest_moduli, axis1=1, axis2=2))
+    metric = np.sqrt(sample.weights[:, None] * moduli)[..., None]
+    sizes, modes = [], []
+    for part in parts:
+        features = sample.strains(part)
+        features *= metric
+        features = features.reshape(-1, part.shape[2])
+        values, vectors = np.linalg.eigh(features.T @ features)
+        kept = values > _ROUND_OFF * max(values[-1], 1.0)
+        sizes.append(values[kept])
+        modes.append(np.tensordot(part, vectors[:, kept] / np.sqrt(values[kept]), 1))
+    energies = np.concatenate(sizes)
+    order = np.argsort(energies)
+    needed = order[np.cumsum(energies[order]) > effort.missed * fields.shape[2]][-effort.modes :]
+    return sample.strains(np.concatenate(modes, axis=2)[..., needed])
+
+
+def _conditions(
+    sample: Sample, snapshots: Sequence[Snapshot], modes: Floats, scales: Floats, effort: Effort
+) -> tuple[Floats, Floats]:
+    """Integrands [point, condition], and their exact integrals: equilibrium, stress and tangent."""
+    rng, count = np.random.default_rng(0), modes.shape[2]
+    tests = np.concatenate([modes, sample.M * scales], axis=2).mT
+    integrands, integrals = [], []
+    for snapshot in snapshots:
+        strains = sample.strains(snapshot.fields)
+        flux, moduli = sample.response(strains[..., 0] + sample.M @ snapshot.x)
+        directions = rng.standard_normal((len(scales), _DIRECTIONS * (1 + _FEW // len(snapshots))))
+        directions *= scales[:, None] / np.linalg.norm(directions, axis=0)
+        amplitude = np.linalg.norm(snapshot.x / scales) + _LEAST_AMPLITUDE / scales.min()
+        fluxes = [
+            flux[..., None] / amplitude,
+            moduli @ ((strains[..., 1:] + sample.M) @ directions),
+        ]
+        integrands.append(tests @ np.concatenate(fluxes, axis=2))
+        macro = np.c_[snapshot.stress / amplitude, snapshot.tangent @ directions] * scales[:, None]
+        integrals.append(np.r_[np.zeros((count, macro.shape[1])), macro])
+        # For the modes' own stiffness, in two random directions, the sample stands for the cell.
+        mixtures = rng.normal(0, _STIFFNESS_WEIGHT * effort.misfit, (count, 2))
+        integrands.append(tests @ (moduli @ (modes @ mixtures)) / np.sqrt(count or 1))
+        integrals.append(np.tensordot(sample.weights, integrands[-1], 1))
+    stacked = np.concatenate(integrands, axis=2).reshape(len(tests), -1)
+    return stacked, np.concatenate(integrals, axis=1).ravel()
+
+
+def _sparse_weights(integrands: Floats, integrals: Floats, tolerance: float, most: int) -> Floats:
+    """Few positive weights that fit the integrals, by adding the most promising points in turn."""
+    sizes = np.linalg.norm(integrands, axis=1)
+    usable = np.flatnonzero(sizes > _LEAST_INTEGRAND * np.sqrt(np.mean(sizes**2)))
+    columns = integrands[usable] / sizes[usable, None]
+    active, found, residual = np.zeros(0, dtype=int), np.zeros(0), integrals
+    for _ in range(most):
+        promise = columns @ residual
+        promise[active] = -np.inf
+        fresh = np.argsort(-promise)[: min(1 + int(_GROWTH * len(active)), most - len(active))]
+        fresh = fresh[promise[fresh] > 0]
+        if len(fresh) == 0 or np.linalg.norm(residual) <= tolerance * np.linalg.norm(integrals):
+            break
+        active = np.r_[active, fresh]
+        chosen = columns[active]
+        root = scipy.linalg.cholesky(chosen @ chosen.T + _ROUND_OFF * np.eye(len(active)))
+        right = scipy.linalg.solve_triangular(root, chosen @ integrals, trans="T")
+        found = scipy.optimize.nnls(root, right, maxiter=30 * len(active))[0]
+        residual = integrals - found @ chosen
+        active, found = active[found > 0], found[found > 0]
+    weights = np.zeros(len(integrands))
+    weights[usable[active]] = found / sizes[usable[active]]
+    return weights

@@ -1,0 +1,61 @@
+"""Some of a cell's Gauss points, which stand for all of them while a reduced model is built."""
+
+import numpy as np
+
+from dolfinx_iga2.cell.problem import CellProblem
+from dolfinx_iga2.reduced.coordinates import Coordinates
+from dolfinx_iga2.support.arrays import Floats
+
+# Three times the largest cubature, which is chosen from these.
+_SAMPLE_SIZE = 2400
+# The phases divide this share of the sample equally, so that a rare one is seen too.
+_EQUAL_SHARE = 0.2
+
+
+class Sample:
+    """A stratified random sample. In a centrosymmetric cell its points come in opposite pairs.
+
+    Attributes:
+        group: 2 for such pairs, else 1.
+        M: ∂z/∂x as [point, strain, coordinate].
+        opposite: For each function, its image under X → -X.
+    """
+
+    def __init__(self, problem: CellProblem, coordinates: Coordinates, paired: bool) -> None:
+        grid, phases = problem.grid, problem.point_phases.ravel()
+        self._problem, self.group = problem, 2 if paired else 1
+        eligible = np.flatnonzero(phases >= 0)
+        eligible = eligible[2 * eligible < len(phases)] if paired else eligible
+        rng, weights = np.random.default_rng(0), np.tile(grid.weights, len(grid.cells))
+        chosen, scaled = [], []
+        for phase in np.unique(phases[eligible]):
+            own = eligible[phases[eligible] == phase]
+            share = max(len(own) / len(eligible), _EQUAL_SHARE / len(problem.energies))
+            quota = int(_SAMPLE_SIZE / self.group * share) + 1
+            chosen.append(rng.choice(own, min(len(own), quota), replace=False))
+            volume = weights[phases == phase].sum() / self.group
+            scaled.append(weights[chosen[-1]] * volume / weights[chosen[-1]].sum())
+        points = np.concatenate(chosen)
+        points = np.column_stack([points, len(phases) - 1 - points])[:, : self.group].ravel()
+        self.weights, self.phases = np.repeat(np.concatenate(scaled), self.group), phases[points]
+
+        self._B = grid.gradient_matrix(points, problem.inputs.order)
+        X = grid.coordinates(*grid.locate(points))[:, 0]
+        self.M = problem.formulation.apply(
+            X, problem.inputs, coordinates.inputs, coordinates.embedding
+        )
+        dofs = grid.basis.cell_dofs(grid.cells).ravel()
+        self.opposite = np.arange(grid.basis.size)
+        self.opposite[dofs] = dofs[::-1]
+        self.rest_moduli = self.response(np.zeros(self.M.shape[:2]))[1]
+
+    def strains(self, fields: Floats) -> Floats:
+        """B of control values [function, component, field], as [point, strain, field]."""
+        functions, dim, count = fields.shape
+        return (self._B @ fields.reshape(functions, dim * count)).reshape(*self.M.shape[:2], count)
+
+    def response(self, z: Floats) -> tuple[Floats, Floats]:
+        """∂Ψ/∂z and ∂²Ψ/∂z² at I + z."""
+        problem = self._problem
+        _, stress, moduli = problem.micro_response(self.phases, z + problem.inputs.rest, True)
+        return np.nan_to_num(stress), np.nan_to_num(moduli)  # type: ignore[arg-type]

@@ -1,0 +1,293 @@
+"""The representative volume element and its reduced model, as users see them."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dolfinx_iga2.cell.constraints import BOUNDARIES
+from dolfinx_iga2.cell.fields import MicroFields
+from dolfinx_iga2.cell.grid import Grid, box_basis
+from dolfinx_iga2.cell.memory import require_room
+from dolfinx_iga2.cell.points import CellPoints, warn_if_unstable
+from dolfinx_iga2.cell.problem import CellProblem, UFLEnergy
+from dolfinx_iga2.cell.solver import CellSolver
+from dolfinx_iga2.cell.state import CellState
+from dolfinx_iga2.contract.inputs import gradients
+from dolfinx_iga2.contract.material import PointMaterial, silent
+from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.contract.response import Response, pack_strain, unpack
+from dolfinx_iga2.reduced.model import ReducedModel
+from dolfinx_iga2.reduced.points import ReducedPoints
+from dolfinx_iga2.support.archive import (
+    first_difference,
+    nest,
+    read_archive,
+    section,
+    write_archive,
+)
+from dolfinx_iga2.support.arrays import (
+    Floats,
+    integer,
+    integers_per_direction,
+    per_direction,
+    positive_array,
+)
+from dolfinx_iga2.support.parallel import one_blas_thread
+
+_KIND, _VERSION = "dolfinx_iga2 reduced model", 1
+_VOIGT = {2: ([0, 1, 0], [0, 1, 1]), 3: ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])}
+
+
+class RVE:
+    """A box of material, centred on the origin, whose response to a macro strain is solved for.
+
+    Args:
+        energy: A function of F, (F, G) or (F, G, H) that returns a UFL scalar; or a dict from each
+            phase's label to one, or to None for a void.
+        phases: An integer or boolean image indexed [x, y, z], of any resolution; or a callable of
+            x, shape (dim, n), that returns labels.
+        size: The edge length, or one for each direction.
+        cells: The cells in each direction. By default, the image's voxels.
+        degree: The degree of the splines.
+        boundary: "dirichlet", "periodic" or "periodic-mean".
+        continuity: The number of continuous derivatives, by default degree - 1. With 0 the strain
+            of a first-gradient cell can jump between phases.
+        tolerance: The error of the micro strain, as an energy-weighted root mean square.
+    """
+
+    solves_cells = True
+
+    def __init__(
+        self,
+        energy: UFLEnergy | Mapping[int, UFLEnergy | None],
+        phases: ArrayLike | Callable[[Floats], ArrayLike] | None = None,
+        size: float | Sequence[float] = 1.0,
+        cells: int | Sequence[int] | None = None,
+        degree: int = 2,
+        boundary: str = "dirichlet",
+        continuity: int | None = None,
+        tolerance: float = 1e-11,
+    ) -> None:
+        if not isinstance(boundary, str) or boundary not in BOUNDARIES:
+            raise ValueError(f"unknown boundary {boundary!r}: choose one of {BOUNDARIES}")
+        self.boundary, self.degree = boundary, integer(degree, "degree", 1)
+        self.cells, self.size = _dimensions(cells, size, phases)
+        self.dim = len(self.cells)
+        smoothness = degree - 1 if continuity is None else integer(continuity, "continuity", 0)
+        if smoothness >= degree:
+            raise ValueError(f"continuity must be below the degree, {degree}; it is {continuity}")
+        tolerance = float(positive_array(tolerance, "tolerance"))
+        if not 1e-15 <= tolerance <= 1e-2:
+            raise ValueError(f"tolerance must lie between 1e-15 and 1e-2, not {tolerance}")
+        functions = _labelled(energy)
+        basis = box_basis(self.cells, self.size, self.degree, smoothness, boundary != "dirichlet")
+        require_room(basis, boundary)
+        problem = CellProblem(Grid(basis), functions, phases, boundary, smoothness, tolerance)
+        self._solver = CellSolver(problem)
+        self._guess: CellState | None = None
+        self._last = pack_strain(self.dim, None, np.eye(self.dim))
+
+    def __repr__(self) -> str:
+        return (
+            f"<RVE: cells={self.cells}, degree={self.degree}, boundary={self.boundary!r}, "
+            f"{self._solver.operator.size} unknowns>"
+        )
+
+    @property
+    def volume_fractions(self) -> dict[int, float]:
+        """Each phase's share of the cell, as the Gauss points integrate it."""
+        return self._solver.problem.phases.volume_fractions()
+
+    @property
+    def solves(self) -> int:
+        """How many strains this rank has solved the cell for."""
+        return self._solver.solves
+
+    def homogenize(
+        self,
+        F: ArrayLike,
+        G: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+        *,
+        order: int | None = None,
+        tangent: bool = True,
+    ) -> Response:
+        """The energy, stresses and consistent tangents at a macro strain, or at an array of them.
+
+        The solve starts from the last converged state. `order` is that of the macro continuum:
+        2 by default, 3 if H is given, and 1 to pay nothing for G.
+        """
+        inputs, strains = pack_strain(self.dim, order, F, G, H)
+        self._solver.refresh()
+        packed = Packed.zeros(strains.size // inputs.size, inputs.size, tangent)
+        with one_blas_thread():
+            for point, e in enumerate(np.atleast_2d(strains)):
+                solution = self._solver.solve(inputs, e, self._guess, tangent)
+                warn_if_unstable(solution)
+                packed.set_rows(point, solution.response)
+                self._guess, self._last = solution.state, (inputs, e)
+        return unpack(inputs, packed.rows(0) if strains.ndim == 1 else packed)
+
+    def moduli(self) -> Floats:
+        """The effective small-strain stiffness in Voigt form, for engineering shear strains.
+
+        The order is 11, 22, 33, 23, 13, 12; in 2D, 11, 22, 12.
+        """
+        inputs = gradients(self.dim, 1)
+        self._solver.refresh()
+        with one_blas_thread():
+            solution = self._solver.solve(inputs, inputs.rest)
+        warn_if_unstable(solution)
+        C = unpack(inputs, solution.response).dP_dF
+        C = (C + C.transpose(1, 0, 2, 3)) / 2
+        C = (C + C.transpose(0, 1, 3, 2)) / 2
+        i, j = _VOIGT[self.dim]
+        return C[i, j][:, i, j]
+
+    def reduced(self, tolerance: float = 1e-4) -> "ReducedRVE":
+        """A reduced model with the same calls, which trains and checks itself as it is used.
+
+        Its P and Q stay within `tolerance`, relative to their largest entries in a call.
+        """
+        return ReducedRVE(self, self._solver, tolerance)
+
+    def micro(self) -> MicroFields:
+        """The inside of the cell at the last strain that `homogenize` converged for."""
+        return MicroFields(self._solver, *self._last, self._guess)
+
+    def at_points(self, dim: int, comm: MPI.Comm, count: int, memory: float) -> PointMaterial:
+        _require_dimension(self, dim)
+        return CellPoints(self._solver, count, memory)
+
+
+class ReducedRVE:
+    """A fast stand-in for an RVE, made by `RVE.reduced`. It learns from the states it is asked for.
+
+    Attributes:
+        rve: The full model.
+        tolerance: The error allowed in P and Q, relative to their largest entries in a call.
+        full_solves: The full solves so far. In a macro problem, those of all ranks.
+        error: The error, measured like the tolerance, at the latest check against the full model.
+    """
+
+    solves_cells = True
+
+    def __init__(self, rve: RVE, solver: CellSolver, tolerance: float) -> None:
+        self.rve, self.dim = rve, rve.dim
+        self._model = ReducedModel(solver, float(positive_array(tolerance, "tolerance")))
+        if not 1e-8 <= self.tolerance <= 0.1:
+            raise ValueError(f"tolerance must lie between 1e-8 and 0.1, not {tolerance}")
+        self._points = ReducedPoints(self._model, MPI.COMM_SELF)
+        self._last = pack_strain(self.dim, None, np.eye(self.dim))
+
+    @property
+    def tolerance(self) -> float:
+        return self._model.tolerance
+
+    @tolerance.setter
+    def tolerance(self, value: float) -> None:
+        self._model.tolerance = value
+
+    @property
+    def full_solves(self) -> int:
+        return self._model.full_solves
+
+    @property
+    def error(self) -> float:
+        return self._model.error
+
+    @property
+    def modes(self) -> int:
+        """The number of modes of the fluctuation."""
+        surrogates = self._model.surrogates.values()
+        return max((int(s.projection.modes) for s in surrogates if s.projection), default=0)
+
+    @property
+    def points(self) -> int:
+        """The number of cubature points."""
+        surrogates = self._model.surrogates.values()
+        return max((len(s.projection.weights) for s in surrogates if s.projection), default=0)
+
+    def __repr__(self) -> str:
+        return (
+            f"<ReducedRVE: {self.modes} modes, {self.points} points, {self.full_solves} full "
+            f"solves, measured error {self.error:.1e}, tolerance {self.tolerance:g}>"
+        )
+
+    def homogenize(
+        self,
+        F: ArrayLike,
+        G: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+        *,
+        order: int | None = None,
+        tangent: bool = True,
+    ) -> Response:
+        """As `RVE.homogenize`. Arrays of states are much faster than one state at a time."""
+        inputs, strains = pack_strain(self.dim, order, F, G, H)
+        with one_blas_thread():
+            packed = self._points.evaluate(inputs, np.atleast_2d(strains), tangent, silent)
+        if strains.size:
+            self._last = inputs, np.atleast_2d(strains)[-1]
+        return unpack(inputs, packed.rows(0) if strains.ndim == 1 else packed)
+
+    def moduli(self) -> Floats:
+        """As `RVE.moduli`, by the full model."""
+        return self.rve.moduli()
+
+    def micro(self) -> MicroFields:
+        """As `RVE.micro`, by a full solve."""
+        return MicroFields(self._model.solver, *self._last, self._model.guess)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write what has been learned to a file. Under MPI, call it on one rank."""
+        signature = nest("signature", self._model.solver.problem.signature())
+        write_archive(Path(path), _KIND, _VERSION, signature | self._model.to_arrays())
+
+    def load(self, path: str | os.PathLike[str]) -> "ReducedRVE":
+        """Take up what a file for the same RVE has learned, in place of its own. Returns self."""
+        arrays = read_archive(Path(path), _KIND, _VERSION)
+        own = self._model.solver.problem.signature()
+        if name := first_difference(section("signature", arrays), own):
+            raise ValueError(f"{path} was trained for a different RVE: they differ in the {name}")
+        self._model.from_arrays(arrays)
+        return self
+
+    def at_points(self, dim: int, comm: MPI.Comm, count: int, memory: float) -> PointMaterial:
+        _require_dimension(self.rve, dim)
+        return ReducedPoints(self._model, comm)
+
+
+def _require_dimension(rve: RVE, dim: int) -> None:
+    if rve.dim != dim:
+        raise ValueError(f"the RVE is {rve.dim}D, but the macro mesh is {dim}D")
+
+
+def _dimensions(cells: Any, size: Any, phases: Any) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    image = () if phases is None or callable(phases) else np.shape(phases)
+    if cells is None and not image:
+        raise ValueError("cells is missing: say how many the RVE has, as in cells=(8, 8, 8)")
+    cells = image if cells is None else cells
+    dim = next((np.size(given) for given in (cells, image or 0, size) if np.ndim(given)), 3)
+    if dim not in (2, 3):
+        raise ValueError(f"an RVE has 2 or 3 directions, but cells, phases or size has {dim}")
+    lengths = positive_array(per_direction(size, dim, "size"), "size")
+    return integers_per_direction(cells, dim, "cells", 1), tuple(lengths.tolist())
+
+
+def _labelled(energy: Any) -> dict[int, UFLEnergy | None]:
+    if not isinstance(energy, Mapping):
+        if energy is None or isinstance(energy, Sequence):
+            raise TypeError("energy must be a function, or a dict such as {0: matrix, 1: None}")
+        return {0: energy}
+    if not all(isinstance(label, int | np.integer | np.bool_) for label in energy):
+        raise TypeError(f"energy's keys must be the integer labels of phases, not {list(energy)}")
+    if all(function is None for function in energy.values()):
+        raise ValueError("energy has no solid phase: give at least one label a function")
+    return {label: energy[label] for label in sorted(map(int, energy))}

@@ -1,1 +1,0 @@
-"""The representative volume element: constraints, equilibrium and condensation."""

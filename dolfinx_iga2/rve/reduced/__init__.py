@@ -1,1 +1,0 @@
-"""A reduced cell that trains and checks itself."""
