@@ -10,19 +10,21 @@ from dolfinx import fem
 
 # isort: split
 from cook_membrane import TIP, membrane, void_rve
-from dolfinx_iga2.kernels import strain
-from dolfinx_iga2.points import PointMaterial
 
 import dolfinx_iga2 as iga
+from dolfinx_iga2.cell.condensation import Condenser
+from dolfinx_iga2.cell.state import Load
+from dolfinx_iga2.contract.material import PointMaterial
+from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.splines.jets import multi_indices
 
 
 def tangent():
     """Seconds per cell: the tuned assembly, and stock DOLFINx's with these moduli on Q2."""
     problem, stress, _ = membrane((8, 8, 2), iga.Hyperelastic(iga.materials.fibre_reinforced()))
-    stress._update(tangent=True)
-    moduli = stress._gauss.function((27, 27))
-    stress._gauss.assign(moduli, stress._response.tangent)
+    stress.evaluator.update(tangent=True)
+    moduli = stress.evaluator.gauss.function((27, 27))
+    stress.evaluator.gauss.assign(moduli, stress.evaluator.response.tangent)
 
     def packed(u):
         directions = [np.repeat(range(3), index).tolist() for index in multi_indices(3, 2)[1:]]
@@ -48,28 +50,29 @@ def cook(monolithic=False):
 class Monolithic(PointMaterial):
     """One micro Newton step for each macro one. Every point keeps its own sensitivities."""
 
-    dim = 3
+    solves_cells = True
 
     def __init__(self, rve):
-        self.solver, self.states = rve._solver, {}
+        solver, self.states = rve._solver, {}
+        self.operator = solver.operator
+        self.condenser = Condenser(solver.tangent_solver, solver.problem.tolerance)
 
-    def _at_points(self, comm, count, memory):
+    def at_points(self, dim, comm, count, memory):
         return self
 
     def version(self):
         return b""
 
-    def evaluate(self, strains, tangent, report):
-        solver, results = self.solver, []
-        rest = strain.identity(3, 2), solver.rest.w, solver.sensitivity
-        for point, e in enumerate(strains):
+    def evaluate(self, inputs, values, tangent, report):
+        response, size = Packed.zeros(len(values), inputs.size, True), self.operator.size
+        rest = inputs.rest, np.zeros(size), np.zeros((size, inputs.size))
+        for point, e in enumerate(values):
+            load = Load(inputs, e, inputs.polar_rotation(e))
+            unrotated = inputs.turned(e, load.frame.T)
             before, w, sensitivity = self.states.get(point, rest)
-            w = w + sensitivity @ (e - before)
-            state = solver.grid.residual(e, w)
-            solver.stiffness.rotation = solver.frame(e)
-            moduli, sensitivity, step = solver._condense(e, w, state.forces)
-            self.states[point] = e, w + step, sensitivity
-            results.append(
-                strain.Packed(state.energy, state.stress + state.forces @ sensitivity, moduli)
-            )
-        return strain.stacked(results, strains, True)
+            w = w + sensitivity @ (unrotated - before)
+            energy, forces, stress, *_ = self.operator.residual(load, w)
+            moduli, step, correction, _ = self.condenser.condense(load, w, forces)
+            self.states[point] = unrotated, w + step, self.condenser.sensitivity(inputs)
+            response.set_rows(point, Packed(energy, stress + correction, moduli))
+        return response

@@ -1,4 +1,7 @@
-"""Measure every speed and memory figure of docs/performance.md: run.py [rve] [macro] [forms]."""
+"""Measure every speed and memory figure of docs/performance.md: run.py [section …].
+
+The sections are rve, small, factorisations, macro and forms.
+"""
 
 import sys
 import tempfile
@@ -56,6 +59,34 @@ def rve():
     print(f"  {model}")
 
 
+def small():
+    for cells in (8, 16):
+        for boundary in ("dirichlet", "periodic", "periodic-mean"):
+            time, speedup = measure("small", "compare", cells, boundary)
+            what = f"{cells}² {boundary}, warm, against the first release"
+            if speedup is None:
+                row(what, f"{1e3 * time:.2f} ms", "needs the git history")
+            else:
+                row(what, f"{1e3 * time:.2f} ms, {speedup:.1f}×", "≥ 3×", speedup >= 3)
+
+
+def factorisations():
+    for cells in (12, 24):
+        for boundary in ("dirichlet", "periodic"):
+            times = measure("factorisations", "compare", cells, boundary)
+            theirs = times.pop("MUMPS")
+            what = f"{cells}³ {boundary}, MUMPS: factorise, solve 1, solve 29"
+            row(what, ", ".join(f"{1e3 * time:.3g}" for time in theirs) + " ms")
+            for name, ours in times.items():
+                gains = [mumps / own for mumps, own in zip(theirs, ours)]
+                row(
+                    f"  {name}: faster by",
+                    ", ".join(f"{g:.1f}×" for g in gains),
+                    "> 1×",
+                    min(gains) > 1,
+                )
+
+
 def macro():
     tuned, stock = measure("macro", "tangent")
     figure = f"{1e3 * tuned:.2f}, {1e3 * stock:.1f} ms, {stock / tuned:.0f}×"
@@ -97,7 +128,7 @@ def forms():
 
 
 if __name__ == "__main__":
-    sections = {"rve": rve, "macro": macro, "forms": forms}
+    sections = {part.__name__: part for part in (rve, small, factorisations, macro, forms)}
     if not set(sys.argv[1:]) <= set(sections):
         sys.exit(__doc__)
     for name in sys.argv[1:] or sections:

@@ -70,11 +70,11 @@ def warm(cells, boundary):
 
         setattr(owner, method, timed)
 
-    watch(solver.grid, "residual", "residuals")
-    watch(solver.grid, "tangent", "tangent and couplings")
-    watch(solver.stiffness._factor, "update", "factorisations")
-    watch(solver.stiffness._factor, "solve", "triangular solves")
-    watch(solver.stiffness._factor, "multiply", "products with K")
+    watch(solver.operator, "residual", "residuals")
+    watch(solver.tangent_solver, "linearise", "tangent and couplings")
+    watch(solver.tangent_solver.factor, "update", "factorisations")
+    watch(solver.tangent_solver.factor, "solve", "triangular solves")
+    watch(solver.tangent_solver.matrix, "multiply", "products with K")
     total = (
         seconds(lambda: [rve.homogenize(*strain(k + 2)) for k in range(INCREMENTS)]) / INCREMENTS
     )

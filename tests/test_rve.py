@@ -67,20 +67,46 @@ def test_old_factorisations_give_the_reference_solution_too():
         assert relative(getattr(response, block), case[block]) < 1e-8, block
 
 
-def test_a_closing_void_has_one_equilibrium_however_it_is_reached(monkeypatch):
-    def path(shares):
-        shares = np.array(shares)[:, None, None]
-        return np.eye(3) + shares * (PAPER_F - np.eye(3)), shares[..., None] * PAPER_G
+def five_discs(contrast):
+    centres = [[-0.25, -0.22], [0.23, -0.29], [-0.27, 0.28], [0.29, 0.24], [0.02, -0.03]]
+    discs = iga.microstructures.spheres(centres, 0.12, period=1.0)
+    return small_rve(
+        classical, contrast=contrast, phases=discs, size=1.0, cells=(14, 13), boundary="periodic"
+    )
 
-    sudden = void_rve(12, "periodic")
-    faded = sudden.homogenize(*path([1.4])).P[-1]
-    assert sudden.micro().min_det_F < 1e-4
-    # Small steps with the true fill and whole factorisations: neither fading nor local updates.
-    monkeypatch.setattr("dolfinx_iga2.cell.solver._VOID_FILL", 0.0)
-    gradual = void_rve(12, "periodic")
-    assert relative(faded, gradual.homogenize(*path([0.8, 1.0, 1.1, 1.2, 1.3, 1.4])).P[-1]) < 1e-9
-    fading, stepping = (rve._solver.tangent_solver.factor.updates for rve in (sudden, gradual))
-    assert fading < stepping / 2
+
+@pytest.mark.parametrize(
+    ("contrast", "F"),
+    [(1e-6, [[1.0, 0.1], [0, 0.78]]), (1e4, [[1.25, 0.4], [0, 0.75]]), (1e7, [[1, 0.5], [0, 0.9]])],
+)
+def test_soft_phases_have_one_equilibrium_however_it_is_reached(contrast, F, monkeypatch):
+    """Voids that close, and rubber around particles: by fading stiffness, and by small steps."""
+    sudden, fadings = five_discs(contrast), []
+    fade = sudden._solver._with_fading_stiffness
+    sudden._solver._with_fading_stiffness = lambda load: fadings.append(load) or fade(load)
+    faded = sudden.homogenize(F)
+    assert len(fadings) == 1
+    monkeypatch.setattr("dolfinx_iga2.cell.solver._SOFT", 0.0)
+    path = np.eye(2) + np.linspace(0, 1, 61)[:, None, None] * (F - np.eye(2))
+    assert relative(faded.P, five_discs(contrast).homogenize(path).P[-1]) < 1e-8
+
+
+def test_a_closing_void_needs_few_factorisations_of_the_whole_cell(monkeypatch):
+    F, G = np.eye(3) + 1.4 * (PAPER_F - np.eye(3)), 1.4 * PAPER_G
+    locally, wholly = void_rve(12, "periodic"), void_rve(12, "periodic")
+    response = locally.homogenize(F, G)
+    assert locally.micro().min_det_F < 1e-4
+    monkeypatch.setattr("dolfinx_iga2.cell.direct._LOCAL_UPDATE_COST", np.inf)
+    assert relative(response.P, wholly.homogenize(F, G).P) < 1e-9
+    few, many = (rve._solver.tangent_solver.factor.updates for rve in (locally, wholly))
+    assert few < many / 2
+
+
+@pytest.mark.parametrize("contrast", [1.0, 1e8])
+def test_a_tolerance_below_round_off_stops_there(contrast):
+    strains = random_strain(2, count=5)
+    tight, usual = (small_rve(contrast=contrast, tolerance=t) for t in (1e-15, 1e-11))
+    assert relative(tight.homogenize(*strains).P, usual.homogenize(*strains).P) < 1e-7
 
 
 def test_soft_fill_near_collapse_agrees_with_a_true_void():

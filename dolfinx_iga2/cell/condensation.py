@@ -40,13 +40,11 @@ class Condenser:
 
     Attributes:
         targets: Newton's, which scale with that tangent; None before the first.
-        modulus: Its largest entry by F on the diagonal.
     """
 
     def __init__(self, solver: TangentSolver, tolerance: float) -> None:
         self._solver, self._tolerance = solver, tolerance
         self.targets: Targets | None = None
-        self.modulus = 0.0
         self._latest: tuple[Inputs, Floats] | None = None
         self._softening = 1.0
 
@@ -73,12 +71,12 @@ class Condenser:
         tangent = direct - products[:-1, :-1]
         F = inputs.blocks["F"]
         bound = max(map(abs, direct.diagonal()[F].tolist()))
-        self.modulus = max(*map(abs, tangent.diagonal()[F].tolist()), _VANISHING * bound)
-        if self.modulus == 0:
+        modulus = max(*map(abs, tangent.diagonal()[F].tolist()), _VANISHING * bound)
+        if modulus == 0:
             raise SingularError
-        decrement, noise = self._tolerance**2 * self.modulus, _ROUND_OFF * bound
-        floor = noise**2 / self.modulus + _STALLED**2 * decrement
-        self.targets = Targets(decrement, floor, noise, _LOCAL_STRAIN**2 * self.modulus)
+        decrement, noise = self._tolerance**2 * modulus, _ROUND_OFF * bound
+        floor = noise**2 / modulus + _STALLED**2 * decrement
+        self.targets = Targets(decrement, floor, noise, _LOCAL_STRAIN**2 * modulus)
         self._latest = inputs, x[:, :-1].dot(-inputs.rotation_matrix(load.frame))
         last = products[-1]
         return Condensed((tangent + tangent.T) / 2, -x[:, -1], -last[:-1], float(last[-1]))

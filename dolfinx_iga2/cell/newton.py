@@ -17,8 +17,6 @@ from dolfinx_iga2.support.errors import ConvergenceError
 
 # Beyond this many tangents a shorter load step is the faster way.
 _MOST_TANGENTS = 40
-_LOCAL_FACTOR = 5
-_MOST_UPDATES = 40
 # A new tangent costs about as much as this many iterations, and its factorisation twice its
 # `update_cost`, which is counted in iterations on all right-hand sides.
 _TANGENT_COST, _UPDATE_COST = 8, 2
@@ -26,16 +24,12 @@ _TANGENT_COST, _UPDATE_COST = 8, 2
 _RATE_WINDOW = 4
 # Wolfe's conditions (3.1), with the usual constants.
 _SUFFICIENT_DECREASE, _CURVATURE = 1e-4, 0.9
-# A step may shrink the smallest det F to this share, as in interior-point methods (19.2).
-_TO_BOUNDARY = 0.1
+# Below this share of a step, the line search has failed.
 _SHORTEST_STEP = 1e-6
-# Steps uphill that the watchdog technique (15.6) allows.
-_WATCHDOG_STEPS = 6
 # Steps towards an unstable equilibrium, before giving it up and going downhill.
 _SADDLE_STEPS = 10
 # Below this det F, a part of the cell that blocks a step counts as collapsing.
 _COLLAPSED = 0.05
-_LBFGS = True
 
 
 class Targets(NamedTuple):
@@ -67,7 +61,6 @@ class Newton:
         self._updates: list[tuple[Floats, Floats, float]] = []
         self._tangents, self.accepted = 0, 0.0
         self._is_fresh = self._is_blocked = False
-        self._has_watchdog = True
 
     def converge(
         self, targets: Targets, stop_at_collapse: bool = False, unconfirmed: bool = False
@@ -106,12 +99,7 @@ class Newton:
                     self.accepted = targets.floor
                     return
                 raise ConvergenceError(f"the line search finds no lower energy ({self._status()})")
-            if (
-                length < 1
-                or len(self._updates) > _MOST_UPDATES
-                or solver.negative_modes
-                or solver.update_cost == 0
-            ):
+            if length < 1 or solver.negative_modes or solver.update_cost == 0:
                 self._linearise()
                 decrements = []
 
@@ -131,7 +119,7 @@ class Newton:
         return f"smallest det F {self.residual.least_determinant:.2g}, {stability}"
 
     def _linearise(self) -> None:
-        if self._tangents >= _MOST_TANGENTS * (1 if self._solver.update_cost else _LOCAL_FACTOR):
+        if self._tangents >= _MOST_TANGENTS:
             raise ConvergenceError(
                 f"Newton has not converged after {self._tangents} tangents ({self._status()})"
             )
@@ -161,13 +149,12 @@ class Newton:
         return step if slope < 0 else downhill, -float(forces.dot(downhill))
 
     def _admissible(self, step: Floats, length: float) -> tuple[float, Residual]:
-        """The first of length, length / 2, … that keeps det F well above zero; 0 if none does."""
-        least = _TO_BOUNDARY * self.residual.least_determinant
+        """The first of length, length / 2, … that is admissible; 0 if none is."""
         while length >= _SHORTEST_STEP:
             trial = self._operator.residual(
                 self.load, self.w + (step if length == 1 else length * step)
             )
-            if trial.fault is None and trial.least_determinant > least:
+            if trial.fault is None:
                 return length, trial
             length /= 2
         return 0.0, self.residual
@@ -185,37 +172,15 @@ class Newton:
             lower = gain <= _SUFFICIENT_DECREASE * length * slope + noise
             if lower and end_slope <= -_CURVATURE * slope:
                 moved = length * step
-                if end_slope > slope and _LBFGS:
+                if end_slope > slope:
                     inverse = 1 / (length * (end_slope - slope))
                     self._updates.append((moved, trial.forces - start.forces, inverse))
                 self.w, self.residual, self._is_fresh = self.w + moved, trial, False
                 return length
             if not self._is_fresh:
                 break
-            if length == 1 and gain > 0 and self._has_watchdog and self._watch(step, trial, noise):
-                return 1.0
             length, trial = self._admissible(step, length / 2)
         return 0.0
-
-    def _watch(self, step: Floats, trial: Residual, noise: float) -> bool:
-        """Go uphill for a few Newton steps, if they end lower than the start.
-
-        A straight step strains a stiff inclusion that should rotate, and the next one mends that.
-        Insisting on descent would take thousands of short steps instead.
-        """
-        start = self.w, self.residual
-        for _ in range(_WATCHDOG_STEPS):
-            self.w, self.residual = self.w + step, trial
-            if trial.energy <= start[1].energy + noise:
-                self._updates, self._is_fresh = [], False
-                return True
-            self._linearise()
-            step = self._direction()[0]
-            length, trial = self._admissible(step, 1.0)
-            step *= length
-        self.w, self.residual = start
-        self._has_watchdog, self._updates = False, []
-        return False
 
 
 def _iterations_left(decrements: list[float], target: float) -> float:

@@ -19,20 +19,18 @@ from dolfinx_iga2.linalg.protocol import SingularError
 from dolfinx_iga2.support.arrays import Floats
 from dolfinx_iga2.support.errors import ConvergenceError
 
-# Load substeps halve on failure, down to this share of the way, and grow on success.
-_SMALLEST_SUBSTEP, _GROWTH = 2.0**-10, 1.5
+# Load substeps halve on failure, down to this share of the way, and double on success.
+_SMALLEST_SUBSTEP = 2.0**-10
 # How often the true tangent may overrule an older one's verdict of convergence,
 _CONFIRMATIONS = 5
 # and by what factor in the decrement it must differ to do so.
 _DISAGREEMENT = 4.0
-# A phase that is this much softer than the cell as a whole carries no load: it fills a void.
-_VOID_FILL = 1e-3
-# Such a fill is raised to this share of the cell's modulus, where it cannot collapse. It then
-# fades by a factor at a time, each stage being solved to a rough decrement, relative to the fill.
-_STIFFEST_FILL, _FADE, _ROUGH = 3e-2, 10**0.5, 1e-5
-_PREDICT = True
-_RETRY = _GUESS = True
-_RELATIVE_TO_CELL = True
+# Below this share of the stiffest phase's modulus a phase is soft: a void's fill, or rubber around
+# particles. Newton's method then has a narrow valley to follow, and may need help.
+_SOFT = 1e-3
+# The help is to raise such phases to this share, and to let them fade by a factor at a time. Ten
+# as the factor doubles the work. Each stage is solved to a rough decrement, relative to the phase.
+_STIFFENED, _FADE, _ROUGH = 3e-2, 10**0.5, 1e-5
 
 
 class CellSolver:
@@ -61,8 +59,11 @@ class CellSolver:
         """Read the energies' constants, and forget what was learned for other values."""
         if (version := self.problem.version()) != self._version:
             self._version, self.is_objective = version, self.problem.seems_objective()
-            self._moduli = self.problem.moduli()
-            self._stiffest = float(self._moduli.max())
+            moduli = self.problem.moduli()
+            self._stiffest = float(moduli.max()) or 1.0
+            # A phase without stiffness at rest cannot be stiffened by a factor.
+            self._softness = np.where(moduli > 0, moduli / self._stiffest, 1.0)
+            self._has_soft_phase = bool(self._softness.min() < _SOFT)
             self._condenser.forget()
         return version
 
@@ -78,10 +79,6 @@ class CellSolver:
         try:
             if condenser.targets is None:
                 condenser.condense(Load(inputs, inputs.rest, self._identity), rest.w, rest.w)
-                # A phase without stiffness at rest cannot be stiffened by a factor.
-                reference = condenser.modulus if _RELATIVE_TO_CELL else self._stiffest
-                self._softness = np.where(self._moduli > 0, self._moduli / reference, 1.0)
-                self._has_fill, self._rest_modulus = self._softness.min() < _VOID_FILL, reference
             goal = inputs.turned(load.e, load.frame.T)
             newton = self._follow(load, goal, guess or rest, tangent)
             if not tangent:
@@ -95,7 +92,7 @@ class CellSolver:
                 "the cell's stiffness is singular or not finite: some deformation costs no energy"
             ) from None
         except ConvergenceError:
-            if guess is None or not _RETRY:
+            if guess is None:
                 raise
         # The straight way from the guess may cross states that do not exist.
         condenser.forget()
@@ -114,7 +111,7 @@ class CellSolver:
         (inputs, _, frame), solver = load, self.tangent_solver
         here = origin = inputs.converted(start.e, start.inputs)
         w = self.problem.constraints.project(np.asarray(start.w, dtype=float))
-        done, substep, may_fade = 0.0, 1.0, self._has_fill
+        done, substep, may_fade = 0.0, 1.0, self._has_soft_phase
         while True:
             reach, there, stage = min(1.0, done + substep), goal, load
             if reach < 1:
@@ -122,16 +119,14 @@ class CellSolver:
                 stage = Load(inputs, inputs.turned(there, frame), frame)
             predicted = w + self._condenser.sensitivity(inputs).dot(there - here)
             try:
-                newton = Newton(self.operator, solver, stage, predicted if _PREDICT else w, w)
-                newton.converge(
-                    self._targets, stop_at_collapse=may_fade, unconfirmed=tangent and _GUESS
-                )
+                newton = Newton(self.operator, solver, stage, predicted, w)
+                newton.converge(self._targets, stop_at_collapse=may_fade, unconfirmed=tangent)
             except ConvergenceError as error:
                 solver.forget()
                 if may_fade:
                     may_fade = False
                     with contextlib.suppress(ConvergenceError):
-                        return self._with_fading_fill(load)
+                        return self._with_fading_stiffness(load)
                     solver.forget()
                 substep /= 2
                 if substep < _SMALLEST_SUBSTEP:
@@ -142,19 +137,20 @@ class CellSolver:
             if reach == 1:
                 return newton
             self._condenser.condense(stage, newton.w, newton.residual.forces)
-            here, w, done, substep = there, newton.w, reach, min(_GROWTH * substep, 1 - reach)
+            here, w, done, substep = there, newton.w, reach, min(2 * substep, 1 - reach)
 
-    def _with_fading_fill(self, load: Load) -> Newton:
+    def _with_fading_stiffness(self, load: Load) -> Newton:
         """Stiffen the soft phases, and let them fade back to what they are.
 
-        Where a void closes, its fill acts as a contact barrier that Newton keeps running into.
-        This is the remedy of barrier methods (Nocedal and Wright, Numerical Optimization, 19.6).
+        Where a void closes or particles meet, the soft phase between acts as a contact barrier that
+        Newton keeps running into. This is the remedy of barrier methods
+        (Nocedal and Wright, Numerical Optimization, chapter 19).
         """
         operator, solver, softness = self.operator, self.tangent_solver, self._softness
-        w, floor = self._rest.w, _STIFFEST_FILL
+        w, floor = self._rest.w, _STIFFENED
         with solver.changing_only(operator.nodes_of(softness < floor)):
             while floor > 2 * softness.min():
-                rough = self._targets._replace(decrement=_ROUGH * floor * self._rest_modulus)
+                rough = self._targets._replace(decrement=_ROUGH * floor * self._stiffest)
                 with operator.stiffened(np.maximum(1.0, floor / softness)):
                     newton = Newton(operator, solver, load, w)
                     newton.converge(rough)

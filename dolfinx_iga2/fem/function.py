@@ -83,7 +83,7 @@ class Function(fem.Function):
         """A function with the same values, in a vector of its own."""
         V = self.function_space
         duplicate = Function(V.clone() if V.parent else V, name=self.name)
-        duplicate.rows[:] = self._rows
+        duplicate.rows[:] = self.rows
         return duplicate
 
     def sub(self, i: int) -> "Function":
