@@ -14,7 +14,7 @@ from dolfinx_iga2.cell.constraints import BOUNDARIES
 from dolfinx_iga2.cell.fields import MicroFields
 from dolfinx_iga2.cell.grid import Grid, box_basis
 from dolfinx_iga2.cell.memory import require_room
-from dolfinx_iga2.cell.points import CellPoints, warn_if_unstable
+from dolfinx_iga2.cell.points import CellPoints, warn_of_buckling
 from dolfinx_iga2.cell.problem import CellProblem, UFLEnergy
 from dolfinx_iga2.cell.solver import CellSolver
 from dolfinx_iga2.cell.state import CellState
@@ -22,6 +22,7 @@ from dolfinx_iga2.contract.inputs import gradients
 from dolfinx_iga2.contract.material import PointMaterial, silent
 from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.contract.response import Response, pack_strain, unpack
+from dolfinx_iga2.reduced.budget import Budget
 from dolfinx_iga2.reduced.model import ReducedModel
 from dolfinx_iga2.reduced.points import ReducedPoints
 from dolfinx_iga2.support.archive import (
@@ -38,9 +39,13 @@ from dolfinx_iga2.support.arrays import (
     per_direction,
     positive_array,
 )
+from dolfinx_iga2.support.errors import ConvergenceError
+from dolfinx_iga2.support.limits import require_degrees
 from dolfinx_iga2.support.parallel import one_blas_thread
 
-_KIND, _VERSION = "dolfinx_iga2 reduced model", 1
+_KIND, _VERSION = "dolfinx_iga2 reduced model", 2
+# Direct calls cannot know what is to come, so they may spend this work, some seconds, on learning.
+_CREDIT = 5e6
 _VOIGT = {2: ([0, 1, 0], [0, 1, 1]), 3: ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])}
 
 
@@ -79,6 +84,7 @@ class RVE:
         self.boundary, self.degree = boundary, integer(degree, "degree", 1)
         self.cells, self.size = _dimensions(cells, size, phases)
         self.dim = len(self.cells)
+        require_degrees([self.degree] * self.dim)
         smoothness = degree - 1 if continuity is None else integer(continuity, "continuity", 0)
         if smoothness >= degree:
             raise ValueError(f"continuity must be below the degree, {degree}; it is {continuity}")
@@ -86,8 +92,8 @@ class RVE:
         if not 1e-15 <= tolerance <= 1e-2:
             raise ValueError(f"tolerance must lie between 1e-15 and 1e-2, not {tolerance}")
         functions = _labelled(energy)
+        require_room(self.cells, self.degree, smoothness, boundary)
         basis = box_basis(self.cells, self.size, self.degree, smoothness, boundary != "dirichlet")
-        require_room(basis, boundary)
         problem = CellProblem(Grid(basis), functions, phases, boundary, smoothness, tolerance)
         self._solver = CellSolver(problem)
         self._guess: CellState | None = None
@@ -123,15 +129,21 @@ class RVE:
         The solve starts from the last converged state. `order` is that of the macro continuum:
         2 by default, 3 if H is given, and 1 to pay nothing for G.
         """
-        inputs, strains = pack_strain(self.dim, order, F, G, H)
+        inputs, strains = pack_strain(self.dim, order, F, G, H, tangent=tangent)
         self._solver.refresh()
         packed = Packed.zeros(strains.size // inputs.size, inputs.size, tangent)
+        negative_modes = np.zeros(len(packed.energy), dtype=int)
         with one_blas_thread():
             for point, e in enumerate(np.atleast_2d(strains)):
-                solution = self._solver.solve(inputs, e, self._guess, tangent)
-                warn_if_unstable(solution)
+                try:
+                    solution = self._solver.solve(inputs, e, self._guess, tangent)
+                except ConvergenceError as error:
+                    error.point = point
+                    raise
                 packed.set_rows(point, solution.response)
+                negative_modes[point] = solution.negative_modes
                 self._guess, self._last = solution.state, (inputs, e)
+        warn_of_buckling(negative_modes)
         return unpack(inputs, packed.rows(0) if strains.ndim == 1 else packed)
 
     def moduli(self) -> Floats:
@@ -143,7 +155,7 @@ class RVE:
         self._solver.refresh()
         with one_blas_thread():
             solution = self._solver.solve(inputs, inputs.rest)
-        warn_if_unstable(solution)
+        warn_of_buckling(np.array([solution.negative_modes]))
         C = unpack(inputs, solution.response).dP_dF
         C = (C + C.transpose(1, 0, 2, 3)) / 2
         C = (C + C.transpose(0, 1, 3, 2)) / 2
@@ -183,7 +195,7 @@ class ReducedRVE:
         self._model = ReducedModel(solver, float(positive_array(tolerance, "tolerance")))
         if not 1e-8 <= self.tolerance <= 0.1:
             raise ValueError(f"tolerance must lie between 1e-8 and 0.1, not {tolerance}")
-        self._points = ReducedPoints(self._model, MPI.COMM_SELF)
+        self._account = Budget(_CREDIT)
         self._last = pack_strain(self.dim, None, np.eye(self.dim))
 
     @property
@@ -230,9 +242,13 @@ class ReducedRVE:
         tangent: bool = True,
     ) -> Response:
         """As `RVE.homogenize`. Arrays of states are much faster than one state at a time."""
-        inputs, strains = pack_strain(self.dim, order, F, G, H)
+        inputs, strains = pack_strain(self.dim, order, F, G, H, tangent=tangent)
+        full = CellPoints(self._model.solver, strains.size // inputs.size, memory=1.0)
+        full.latest = self._model.guess
         with one_blas_thread():
-            packed = self._points.evaluate(inputs, np.atleast_2d(strains), tangent, silent)
+            points = ReducedPoints(self._model, MPI.COMM_SELF, full, self._account)
+            packed = points.evaluate(inputs, np.atleast_2d(strains), tangent, silent)
+        full.audit()
         if strains.size:
             self._last = inputs, np.atleast_2d(strains)[-1]
         return unpack(inputs, packed.rows(0) if strains.ndim == 1 else packed)
@@ -261,7 +277,9 @@ class ReducedRVE:
 
     def at_points(self, dim: int, comm: MPI.Comm, count: int, memory: float) -> PointMaterial:
         _require_dimension(self.rve, dim)
-        return ReducedPoints(self._model, comm)
+        return ReducedPoints(
+            self._model, comm, CellPoints(self._model.solver, count, memory), Budget()
+        )
 
 
 def _require_dimension(rve: RVE, dim: int) -> None:

@@ -192,7 +192,7 @@ def test_bounded_memory_gives_the_same_answer():
         problem, stress, t = cantilever(small_rve(), 0.05, memory=memory)
         problem.solve(t, 2, **QUIET)
         tips.append(tip(stress))
-    states = {id(s.w): s.w.nbytes for s in stress.evaluator.points.material._committed.values()}
+    states = {id(s.w): s.w.nbytes for s in stress.evaluator.regions[0].material._committed.values()}
     assert 0 < sum(states.values()) <= 1100
     assert relative(*tips) < 1e-9
 
@@ -362,11 +362,11 @@ def test_nested_levels_reach_the_direct_solution_with_less_work(macro, micro):
         if nested:
             stress.start_from(coarse)
             assert relative(tip(stress), tip(coarse)) < 1e-12
-            inherited = stress.evaluator.points.material._trial
+            inherited = stress.evaluator.regions[0].material._trial
             assert len(inherited) == 18 * macro**2
             for point in (0, len(inherited) - 1):
-                theirs = coarse.micro(stress.evaluator.points._where[point])
-                solver = stress.evaluator.points.material._solver
+                theirs = coarse.micro(stress.evaluator.regions[0]._where[point])
+                solver = stress.evaluator.regions[0].material._solver
                 inputs, e, w = inherited[point]
                 ours = solver.operator.residual(Load(inputs, e, np.eye(2)), w).energy
                 assert ours == pytest.approx(
@@ -424,7 +424,7 @@ def test_bad_materials(callback, kind, message):
 
 def test_a_problem_too_large_for_the_memory_is_refused(monkeypatch):
     u = iga.Function(space(iga.box([0] * 3, [1] * 3, 20), (3,)))
-    monkeypatch.setattr("dolfinx_iga2.support.memory.memory_per_rank", lambda: 1e9)
+    monkeypatch.setattr("dolfinx_iga2.support.limits.memory_per_rank", lambda: 1e9)
     with pytest.raises(ValueError, match="216,000 Gauss points needs about 1.4 GB"):
         iga.HomogenizedStress(u, RUBBER)
 

@@ -19,7 +19,7 @@ typedef vec Table[ORDER + 1][LINE][LINE]; /* [derivative][point][function] */
 typedef struct { int32_t micro, macro, shape; } Term; /* z[micro] += shape(X) e[macro] */
 
 typedef struct {
-  intptr_t num_batches, num_shapes, num_terms, num_columns;
+  intptr_t num_batches, num_shapes, num_terms, num_columns, needs_positive_volume;
   const int32_t (*nodes)[POINTS][LANES]; /* all fixed nodes are one, after the free ones */
   const int32_t *kinds; /* of each batch: the few that differ stay in the cache */
   const Table (*tables)[DIM];
@@ -190,7 +190,7 @@ void residual(const Cells *cells, kernel *first, const double *e, const double *
     }
   }
   totals[0] += lane_sum(energy + poison);
-  FOR(l, LANES) totals[1] = least[l] < totals[1] ? least[l] : totals[1];
+  if (cells->needs_positive_volume) FOR(l, LANES) totals[1] = least[l] < totals[1] ? least[l] : totals[1];
   FOR(k, cells->num_columns) stress[k] += lane_sum(sums[k]);
 }
 

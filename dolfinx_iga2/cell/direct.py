@@ -28,6 +28,8 @@ from dolfinx_iga2.support.arrays import Floats, Ints
 _EXACT_FLOPS = 1e8
 # The right-hand sides of a second-order 3D cell, by which an iteration's cost is counted.
 _TYPICAL_COLUMNS = 29
+# The fewest iterations that a warm solve needs.
+_WARM_ITERATIONS = 2
 # A fresh single-precision factorisation that needs more iterations is too inexact to keep.
 _FRESH_ITERATIONS = 6
 # The probe's error in a mode of negative stiffness stays near 1 or above: see `_iterate`.
@@ -63,6 +65,7 @@ class DirectSolver:
         self.negative_modes = 0
         iteration = 4 * _TYPICAL_COLUMNS * (tree.factor_size + matrix.blocks.size)
         self.update_cost = tree.flops / iteration
+        self.operations = tree.flops + iteration if self.is_exact else _WARM_ITERATIONS * iteration
         # Since the last factorisation: the iterations of each `refine`, and a random load case.
         self._iterations: list[int] = []
         self._probe: tuple[Floats, Floats] | None = None

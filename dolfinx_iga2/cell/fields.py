@@ -36,7 +36,7 @@ class MicroFields:
     ) -> None:
         solver.refresh()
         with one_blas_thread():
-            solution = solver.solve(inputs, e, guess, tangent=False)
+            solution = solver.solve(inputs, e, guess, tangent=False, stability=False)
         self._problem = problem = solver.problem
         grid, formulation, dim = problem.grid, problem.formulation, problem.dim
         macro, micro = (gradients(dim, max(2, own.order)) for own in (inputs, problem.inputs))

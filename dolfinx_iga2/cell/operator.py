@@ -115,7 +115,13 @@ class _Phase:
             table = _in_lanes(shapes.transpose(0, 2, 1), 0.0)
             terms = formulation.terms(self.energy.inputs, inputs)
             struct = record(
-                *(len(table), shapes.shape[-1], len(terms), inputs.size),
+                *(
+                    len(table),
+                    shapes.shape[-1],
+                    len(terms),
+                    inputs.size,
+                    self.energy.needs_positive_volume(),
+                ),
                 *(*self._arrays, table, terms, frame, self.energy.prepared, self.scale),
             )
             self._structs[inputs] = struct, table

@@ -9,16 +9,7 @@ import numpy as np
 from dolfinx_iga2.cell.connectivity import held_cells
 from dolfinx_iga2.cell.grid import Grid
 from dolfinx_iga2.splines.tensor import TensorBasis
-from dolfinx_iga2.support.arrays import Floats, Ints
-
-
-def _as_labels(values: Any, source: str) -> Ints:
-    labels = np.asarray(values)
-    if labels.dtype.kind not in "biu":
-        raise TypeError(
-            f"{source} must hold integers or booleans, not {labels.dtype}; convert with astype(int)"
-        )
-    return labels
+from dolfinx_iga2.support.arrays import Floats, Ints, as_labels
 
 
 def _voxel_labels(image: Ints, points: Floats, size: Floats) -> Ints:
@@ -43,14 +34,14 @@ class PhaseMap:
             sampled = np.full(len(points), next(iter(energies)))
             used = sampled[:1]
         elif callable(phases):
-            sampled = used = _as_labels(phases(points.T.copy()), "the result of phases")
+            sampled = used = as_labels(phases(points.T.copy()), "the result of phases")
             if sampled.shape != (len(points),):
                 raise ValueError(
                     f"phases must return {len(points)} labels for x of shape {points.T.shape}, "
                     f"not shape {sampled.shape}"
                 )
         else:
-            used = _as_labels(phases, "phases")
+            used = as_labels(phases, "phases")
             size = np.array([factor.widths.sum() for factor in basis.factors])
             sampled = _voxel_labels(used, points, size)
         present = [int(label) for label in np.unique(used)]

@@ -11,13 +11,15 @@ from dolfinx_iga2.cell.fields import MicroFields
 from dolfinx_iga2.cell.solver import CellSolver
 from dolfinx_iga2.cell.state import CellState, Solution
 from dolfinx_iga2.contract.inputs import Inputs
-from dolfinx_iga2.contract.material import MaterialState, PointMaterial, Report
+from dolfinx_iga2.contract.material import Audit, MaterialState, PointMaterial, Report
 from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.support.arrays import Floats, Ints
 from dolfinx_iga2.support.errors import ConvergenceError, InstabilityWarning
 
 # Strains this close are equal but for the round-off of the macro gradients.
 _SAME_STRAIN = 2.0**-46
+# Without the tangent, stability is looked at again only once the strain has moved this far.
+_STABILITY_REACH = 1e-4
 
 
 def distinct_strains(inputs: Inputs, values: Floats, size: float) -> tuple[Ints, Ints]:
@@ -29,13 +31,16 @@ def distinct_strains(inputs: Inputs, values: Floats, size: float) -> tuple[Ints,
     return first[by_position], np.argsort(by_position)[group.ravel()]
 
 
-def warn_if_unstable(solution: Solution) -> None:
-    if solution.negative_modes:
+def warn_of_buckling(negative_modes: Ints, stacklevel: int = 2) -> None:
+    """For some states, with the number of each one's negative modes."""
+    if negative_modes.any():
+        states = f" at {np.count_nonzero(negative_modes)} of {len(negative_modes)} states"
         warnings.warn(
-            "an RVE is in an unstable equilibrium: it would buckle, and be softer than its "
-            "response says. Give the phases a slight imperfection to follow the buckled path",
+            f"an RVE is in an unstable equilibrium{states * (len(negative_modes) > 1)}: it would "
+            f"buckle in {negative_modes.max()} mode(s), and be softer than its response says. Give "
+            "the phases a slight imperfection to follow the buckled path",
             InstabilityWarning,
-            stacklevel=2,
+            stacklevel=stacklevel + 1,
         )
 
 
@@ -51,6 +56,9 @@ class CellPoints(PointMaterial):
 
     They take at most `memory` bytes. If that is too little they are kept in single precision, and
     then only at every `stride`-th point; the points between start from the one before them.
+
+    Attributes:
+        latest: The last state that was solved for, from which a point without a guess starts.
     """
 
     def __init__(self, solver: CellSolver, count: int, memory: float) -> None:
@@ -60,6 +68,12 @@ class CellPoints(PointMaterial):
         self._stride = max(1, int(np.ceil(single / memory)))
         self._committed: dict[int, CellState] = {}
         self._trial: dict[int, CellState] = {}
+        self.latest: CellState | None = None
+        self.needs_positive_volume = self._problem.needs_positive_volume
+        self.accuracy = self._problem.tolerance
+        # Each point's stability, and the strain at which it was found.
+        self._negative_modes, self._has_warned = np.zeros(count, dtype=int), False
+        self._stable_at: np.ndarray = np.zeros((0, 0))
 
     def version(self) -> bytes:
         return self._solver.refresh()
@@ -68,34 +82,58 @@ class CellPoints(PointMaterial):
         return self._problem.signature()
 
     def evaluate(self, inputs: Inputs, values: Floats, tangent: bool, report: Report) -> Packed:
+        return self.solve(inputs, values, np.arange(len(values)), tangent, report)
+
+    def solve(
+        self, inputs: Inputs, values: Floats, points: Ints, tangent: bool, report: Report
+    ) -> Packed:
+        """As `evaluate`, for some of the points."""
         self._solver.refresh()
-        first, group = distinct_strains(inputs, values, max(self._problem.grid.size))
-        response, states = Packed.zeros(len(first), inputs.size, tangent), {}
-        state, wanted = None, set(group[:: self._stride].tolist())
-        for number, point in enumerate(first.tolist()):
+        size = max(self._problem.grid.size)
+        first, group = distinct_strains(inputs, values[points], size)
+        sharers = np.split(points[np.argsort(group, kind="stable")], np.cumsum(np.bincount(group)))
+        response, scaled = (
+            Packed.zeros(len(first), inputs.size, tangent),
+            values * inputs.length_powers(size),
+        )
+        if self._stable_at.shape != values.shape:
+            self._stable_at = np.full(values.shape, np.inf, dtype=np.float32)
+        unchecked = np.abs(scaled - self._stable_at).max(axis=1) > _STABILITY_REACH
+        for number, point in enumerate(points[first].tolist()):
+            guess = self._trial.get(point, self.latest)
             try:
                 solution = self._solver.solve(
-                    inputs, values[point], self._trial.get(point, state), tangent
+                    inputs, values[point], guess, tangent, unchecked[point]
                 )
             except ConvergenceError as error:
                 error.point = point
                 raise
-            warn_if_unstable(solution)
             response.set_rows(number, solution.response)
-            state = solution.state
-            self.solves += 1
-            if number in wanted:
-                states[number] = CellState(inputs, state.e, state.w.astype(self._precision))
-                self._trial.pop(point, None)
+            self.latest, self.solves = solution.state, self.solves + 1
+            self._keep(solution, sharers[number], scaled[point])
             report((number + 1) / len(first))
-        self._trial = {point: states[group[point]] for point in self.stateful_points()}
         return response.rows(group)
+
+    def _keep(self, solution: Solution, points: Ints, scaled: Floats) -> None:
+        inputs, e, w = solution.state
+        state = CellState(inputs, e, w.astype(self._precision, copy=False))
+        self._trial.update((point, state) for point in points.tolist() if point % self._stride == 0)
+        if solution.negative_modes is not None:
+            self._negative_modes[points], self._stable_at[points] = solution.negative_modes, scaled
+
+    def audit(self) -> Audit:
+        """Warn, once, of accepted states that would buckle. A trial state may do so unharmed."""
+        if not self._has_warned:
+            warn_of_buckling(self._negative_modes)
+        self._has_warned |= bool(self._negative_modes.any())
+        return Audit()
 
     def commit(self) -> None:
         self._committed = dict(self._trial)
 
     def rollback(self) -> None:
-        self._trial = dict(self._committed)
+        self._trial, self.latest = dict(self._committed), None
+        self._negative_modes[:], self._stable_at = 0, np.zeros((0, 0))
 
     def stateful_points(self) -> Sequence[int]:
         return range(0, self._count, self._stride)

@@ -59,6 +59,7 @@ class CellProblem:
         moduli = self.moduli()[self.point_phases].mean(axis=1)
         self.formulation = TaylorFormulation(grid, boundary, order, self.phases.solid, moduli)
         self.constraints = self.formulation.constraints
+        self.needs_positive_volume = any(e.needs_positive_volume() for e in self.energies)
 
     def version(self) -> bytes:
         """Changes with the value of any `fem.Constant` in an energy, which it reads anew."""

@@ -31,6 +31,13 @@ _SOFT = 1e-3
 # The help is to raise such phases to this share, and to let them fade by a factor at a time. Ten
 # as the factor doubles the work. Each stage is solved to a rough decrement, relative to the phase.
 _STIFFENED, _FADE, _ROUGH = 3e-2, 10**0.5, 1e-5
+# A rotation may change the response by this share, far below any reduced model's tolerance.
+_OBJECTIVITY = 1e-9
+# The model of `work`, fitted to timings of 2D and 3D cells. A macro iteration does without the
+# tangent only when it has converged, and little more than a residual is then needed.
+_OVERHEAD, _POINT_WORK, _OPERATIONS_PER_UNIT = 300.0, 0.02, 3e4
+_WITHOUT_TANGENT, _LIGHTER = 0.6, 25
+_SINGULAR = "the cell's stiffness is singular or not finite: some deformation costs no energy"
 
 
 class CellSolver:
@@ -53,6 +60,11 @@ class CellSolver:
         self._identity = np.eye(problem.dim)
         self._version: bytes | None = None
         self.solves = 0
+        # Sum factorisation makes a point's work grow with the roots of its moduli and functions.
+        moduli = np.array([np.count_nonzero(energy.slots >= 0) for energy in problem.energies])
+        entries = moduli[problem.point_phases[problem.point_phases >= 0]] * len(problem.grid.gauss)
+        self._work = _POINT_WORK * float(np.sqrt(entries).sum())
+        self._work += self.tangent_solver.operations / _OPERATIONS_PER_UNIT
         self.refresh()
 
     def refresh(self) -> bytes:
@@ -68,11 +80,52 @@ class CellSolver:
         return version
 
     def solve(
-        self, inputs: Inputs, e: Floats, guess: CellState | None = None, tangent: bool = True
+        self,
+        inputs: Inputs,
+        e: Floats,
+        guess: CellState | None = None,
+        tangent: bool = True,
+        stability: bool = True,
     ) -> Solution:
+        """The `stability` is free with the tangent, and otherwise costs nearly as much."""
         self.solves += 1
         frame = inputs.polar_rotation(e) if self.is_objective else self._identity
-        return self._solve(Load(inputs, e, frame), guess, tangent)
+        load = Load(inputs, e, frame)
+        solution = self._solve(load, guess, tangent)
+        if stability and not tangent:
+            solution = solution._replace(
+                negative_modes=self._count_negative_modes(load, solution.state.w)
+            )
+        return solution
+
+    def _count_negative_modes(self, load: Load, w: Floats) -> int:
+        solver, nothing = self.tangent_solver, np.zeros((len(w), 0))
+        solver.linearise(load, w, coupled=False)
+        try:
+            if solver.is_exact:
+                solver.update()
+            else:
+                solver.refine(nothing, nothing, np.zeros(0))
+        except SingularError:
+            raise ConvergenceError(_SINGULAR) from None
+        return solver.negative_modes
+
+    def is_objective_at(self, solution: Solution) -> bool:
+        """Whether its energy and stress stay the same without the rotation of F."""
+        (inputs, e, w), (energy, stress, _) = solution.state, solution.response
+        unrotated = self.operator.residual(Load(inputs, e, self._identity), w)
+        F, stress = inputs.blocks["F"], inputs.turned(stress, solution.frame.T)
+        gap = abs(unrotated.energy - energy) + np.abs(unrotated.stress - stress)[F].max()
+        size = abs(energy) + np.abs(stress[F]).max()
+        return bool(gap <= _OBJECTIVITY * size + self.problem.tolerance * self._stiffest)
+
+    def work(self, tangent: bool) -> float:
+        """A low estimate of a warm solve, in about microseconds. It is counted, so runs repeat."""
+        return (
+            _OVERHEAD + self._work
+            if tangent
+            else _WITHOUT_TANGENT * _OVERHEAD + self._work / _LIGHTER
+        )
 
     def _solve(self, load: Load, guess: CellState | None, tangent: bool) -> Solution:
         condenser, rest, inputs = self._condenser, self._rest, load.inputs
@@ -83,14 +136,12 @@ class CellSolver:
             newton = self._follow(load, goal, guess or rest, tangent)
             if not tangent:
                 response, w = self._without_tangent(newton)
-                return Solution(response, CellState(inputs, goal, w), load.frame, None, 0)
+                return Solution(response, CellState(inputs, goal, w), load.frame, None, None)
             response, w = self._with_tangent(newton)
             known = condenser.sensitivity(inputs), self.tangent_solver.negative_modes
             return Solution(response, CellState(inputs, goal, w), load.frame, *known)
         except SingularError:
-            raise ConvergenceError(
-                "the cell's stiffness is singular or not finite: some deformation costs no energy"
-            ) from None
+            raise ConvergenceError(_SINGULAR) from None
         except ConvergenceError:
             if guess is None:
                 raise

@@ -32,11 +32,12 @@ class Solution(NamedTuple):
 
     Attributes:
         frame: That of `state` and `sensitivity`.
-        sensitivity: ∂w/∂e. Like the number of `negative_modes`, it comes with the tangent.
+        sensitivity: ∂w/∂e, which comes with the tangent.
+        negative_modes: The ways in which the cell would buckle; None if that was not looked at.
     """
 
     response: Packed
     state: CellState
     frame: Floats
     sensitivity: Floats | None
-    negative_modes: int
+    negative_modes: int | None

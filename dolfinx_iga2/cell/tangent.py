@@ -16,9 +16,11 @@ class TangentSolver(LinearSolver, Protocol):
         is_ready: Whether `solve` can be called without an `update`.
         update_cost: What an `update` costs, in iterations of `refine`. It is counted, not timed,
             so that runs repeat exactly.
+        operations: Roughly those of all its calls in a warm solve of the cell.
     """
 
     is_ready: bool
+    operations: float
     update_cost: float
 
     @property

@@ -50,6 +50,13 @@ class MaterialState(NamedTuple):
         return MaterialState(history, guesses, learned)
 
 
+class Audit(NamedTuple):
+    """The largest relative error that full solves found, and whether the state can be accepted."""
+
+    error: float = 0.0
+    passed: bool = True
+
+
 class PointMaterial:
     """A material at one rank's points. The defaults suit one that keeps no state.
 
@@ -58,6 +65,7 @@ class PointMaterial:
         needs_positive_volume: Whether a point with det F ≤ 0 has failed.
         may_communicate: Whether it runs a user's code, which may leave other ranks waiting.
         noise: The strain that its round-off amounts to.
+        accuracy: The strain that its tolerance amounts to. An iteration that stalls may stop there.
         solves: How many points it has solved an RVE for.
     """
 
@@ -65,7 +73,10 @@ class PointMaterial:
     needs_positive_volume = True
     may_communicate = False
     solves = 0
-    noise = 4 * EPSILON
+    noise = accuracy = 4 * EPSILON
+
+    def begin_step(self, steps_left: int) -> None:
+        """A load step begins, the first of at least so many."""
 
     def evaluate(self, inputs: Inputs, values: Floats, tangent: bool, report: Report) -> Packed:
         """The response at each point's row of `values`.
@@ -81,6 +92,13 @@ class PointMaterial:
     def signature(self) -> dict[str, Floats] | None:
         """Named numbers that tell it from another material; None if only its response can."""
         return None
+
+    def audit(self) -> Audit:
+        """The last evaluation is about to be accepted. Collective.
+
+        If it does not pass, the material has mended itself and has a new `version`.
+        """
+        return Audit()
 
     def commit(self) -> None:
         """The last evaluation is a converged state."""

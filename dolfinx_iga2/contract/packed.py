@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_iga2.contract.inputs import Inputs
 from dolfinx_iga2.support.arrays import Floats
 
 
@@ -30,6 +31,13 @@ class Packed(NamedTuple):
 
     def rows(self, index: Any) -> "Packed":
         return self.map(lambda part: part[index])
+
+    def converted(self, inputs: Inputs, source: Inputs) -> "Packed":
+        """From derivatives by the `source` to those by other inputs."""
+        tangent = self.tangent
+        if tangent is not None:
+            tangent = inputs.converted(inputs.converted(tangent, source).mT, source).mT
+        return Packed(self.energy, inputs.converted(self.stress, source), tangent)
 
     def set_rows(self, index: Any, values: "Packed") -> None:
         self.energy[index], self.stress[index] = values.energy, values.stress

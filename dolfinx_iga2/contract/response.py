@@ -1,6 +1,7 @@
 """What a material returns: energy, stresses and tangents as full tensors."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from dolfinx_iga2.contract.inputs import GRADIENTS, Input, Inputs, gradients
 from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.support.arrays import Floats, finite_array
+from dolfinx_iga2.support.limits import require_memory
 
 # Relative asymmetry of G and H that round-off explains.
 _ASYMMETRY = 1e-10
@@ -36,7 +38,9 @@ class Response:
     dR_dH: Any = None
 
 
-def pack_strain(dim: int, order: int | None, *tensors: Any) -> tuple[Inputs, Floats]:
+def pack_strain(
+    dim: int, order: int | None, *tensors: Any, tangent: bool = True
+) -> tuple[Inputs, Floats]:
     """F, G and H, of one point or of many, checked and packed. None stands for zero."""
     given = 1 + max(rank for rank, tensor in enumerate(tensors) if rank == 0 or tensor is not None)
     if order is None:
@@ -45,7 +49,12 @@ def pack_strain(dim: int, order: int | None, *tensors: Any) -> tuple[Inputs, Flo
         raise ValueError(
             f"order must be 1, 2 or 3, and cover {GRADIENTS[given - 1].name}; it is {order!r}"
         )
-    inputs, lead = gradients(dim, int(order)), finite_array(tensors[0], "F").shape[:-2][:1]
+    inputs, F = gradients(dim, int(order)), tensors[0]
+    lead = (F if isinstance(F, np.ndarray) else finite_array(F, "F")).shape[:-2][:1]
+    # The answer, packed and as full tensors.
+    each = 6 * inputs.size + tangent * (2 * inputs.size**2 + int(inputs.repeats.sum()) ** 2)
+    task = f"the response at {math.prod(lead):,} states"
+    require_memory(8.0 * each * math.prod(lead), task, "pass them in parts")
     packed = np.zeros((*lead, inputs.size))
     for (name, places), tensor in zip(inputs.places.items(), tensors):
         if tensor is None:

@@ -17,6 +17,7 @@ from dolfinx_iga2.fem.extraction import Wrapper
 from dolfinx_iga2.fem.guards import refuse
 from dolfinx_iga2.fem.mesh import SplineMesh, spline_mesh
 from dolfinx_iga2.fem.pointwise import Pointwise
+from dolfinx_iga2.fem.sources import WatchedForm, sources_of
 from dolfinx_iga2.fem.space import SplineSpace
 from dolfinx_iga2.fem.standins import StandIns, argument_derivatives
 from dolfinx_iga2.support.arrays import Floats, Ints
@@ -36,12 +37,21 @@ def form(form: Any, form_compiler_options: dict[str, Any] | None = None) -> Any:
         if not any(isinstance(domain, SplineDomain) for domain in form.ufl_domains()):
             _require_no_splines(form)
             return fem.form(form, form_compiler_options=form_compiler_options)
-        return _compile(form, dict(form_compiler_options or {}))
+        compiled = _compile(form, dict(form_compiler_options or {}))
+        sources = sources_of(form.coefficients())
+        for source in sources:
+            source.refresh()
+        return WatchedForm(backend.handle(compiled), sources) if sources else compiled
     if form is None or isinstance(form, fem.Form):
         return form
     if isinstance(form, Iterable) and not isinstance(form, Expr | str):
         return _compile_blocks(form, form_compiler_options)
     raise TypeError(f"expected a UFL form, not {type(form).__name__}; is its measure missing?")
+
+
+def unwatched_form(original: ufl.Form) -> fem.Form:
+    """For a caller who sees to the form's point data itself."""
+    return _compile(original, {}) if isinstance(original, ufl.Form) else form(original)
 
 
 def _compile_blocks(blocks: Iterable[Any], options: dict[str, Any] | None) -> list[Any]:
@@ -169,6 +179,8 @@ def tabulate(expression: Expr, mesh: SplineMesh, points: Floats) -> Floats:
     """An expression at the same reference points in each local cell: [cell, point, *shape]."""
     if ufl.algorithms.extract_arguments(expression):
         raise ValueError("an expression to evaluate cannot hold trial or test functions")
+    for source in sources_of(extract_coefficients(expression)):
+        source.refresh()
     stand_ins = StandIns(mesh)
     lagrange = stand_ins.rewrite(expand_derivatives(expression))
     values = np.zeros((len(mesh.cell_indices), len(points), *expression.ufl_shape))

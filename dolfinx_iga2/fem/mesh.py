@@ -15,7 +15,7 @@ from dolfinx_iga2.fem.element import SplineDomain
 from dolfinx_iga2.splines.patch import Patch
 from dolfinx_iga2.splines.tensor import along_axes
 from dolfinx_iga2.support.arrays import Floats, Ints
-from dolfinx_iga2.support.memory import require_memory
+from dolfinx_iga2.support.limits import require_memory
 from dolfinx_iga2.support.parallel import on_all_ranks
 
 CELL_NAMES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}

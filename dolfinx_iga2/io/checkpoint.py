@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_iga2.contract.material import MaterialState
-from dolfinx_iga2.io.signature import problem_signature
+from dolfinx_iga2.io.signature import problem_signature, region_prefix
 from dolfinx_iga2.macro.problem import History, Run
 from dolfinx_iga2.macro.sharing import gather_rows
 from dolfinx_iga2.macro.system import System
@@ -22,7 +22,7 @@ from dolfinx_iga2.support.archive import (
 )
 from dolfinx_iga2.support.parallel import shared_errors
 
-_KIND, _VERSION = "dolfinx_iga2 checkpoint", 1
+_KIND, _VERSION = "dolfinx_iga2 checkpoint", 2
 
 
 class Checkpoint:
@@ -74,22 +74,25 @@ class Checkpoint:
 
 def _current(system: System, run: Run) -> Arrays:
     stress, history = system.stress, run.history
-    state = stress.points.lasting_state()
+    energy, stresses, _ = stress.response(tangent=False)
     arrays = {
         "displacement": stress.u.gather(),
-        "energy": gather_rows(system.comm, stress.gauss.numbers, stress.response.energy),
-        "stress": gather_rows(system.comm, stress.gauss.numbers, stress.response.stress),
+        "energy": gather_rows(system.comm, stress.gauss.numbers, energy),
+        "stress": gather_rows(system.comm, stress.gauss.numbers, stresses),
         "position": np.array([run.done, run.span]),
         "counts": np.array([history.cuts, history.rve_solves]),
+        "audits": np.array([history.audited_error, history.repeats]),
         "loads": np.array(history.loads),
         "iterations": np.array([len(norms) for norms in history.residuals]),
         "residuals": np.concatenate(history.residuals),
     }
-    if state.history is not None:
-        arrays["history"] = state.history
-    return nest(f"level {stress.level}", arrays) | nest(
-        f"learned {stress.level}", state.learned or {}
-    )
+    learned: Arrays = {}
+    for label, points in stress.regions.items():
+        state, prefix = points.lasting_state(), region_prefix(stress, label)
+        learned |= {prefix + name: array for name, array in (state.learned or {}).items()}
+        if state.history is not None:
+            arrays[f"{prefix}history"] = state.history
+    return nest(f"level {stress.level}", arrays) | nest(f"learned {stress.level}", learned)
 
 
 def _require_writable(path: Path) -> None:
@@ -103,8 +106,16 @@ def _restore(system: System, run: Run, arrays: Arrays, learned: Arrays) -> None:
     run.done, run.span = arrays["position"].tolist()
     ends = np.r_[0, np.cumsum(arrays["iterations"])]
     residuals = [arrays["residuals"][a:b].tolist() for a, b in itertools.pairwise(ends)]
-    run.history = History(arrays["loads"].tolist(), residuals, *arrays["counts"].tolist())
+    # Format version 1 had no audits.
+    error, repeats = arrays.get("audits", np.zeros(2)).tolist()
+    counts = arrays["counts"].tolist()
+    run.history = History(
+        arrays["loads"].tolist(), residuals, counts[0], counts[1], error, int(repeats)
+    )
     run.set_load(run.load_at(run.done))
     stress.u.assign(arrays["displacement"])
     stress.assume(arrays["energy"][owned], arrays["stress"][owned])
-    stress.points.restore(MaterialState(arrays.get("history"), None, learned))
+    for label, points in stress.regions.items():
+        prefix = region_prefix(stress, label)
+        own = section(prefix.removesuffix("/"), learned) if prefix else learned
+        points.restore(MaterialState(arrays.get(f"{prefix}history"), None, own))

@@ -5,10 +5,17 @@ import itertools
 import numpy as np
 
 from dolfinx_iga2.macro.evaluator import StressEvaluator
+from dolfinx_iga2.macro.points import MaterialPoints
 from dolfinx_iga2.macro.problem import Run
 from dolfinx_iga2.macro.system import System
 from dolfinx_iga2.support.archive import Arrays
 from dolfinx_iga2.support.arrays import Floats, scattered
+from dolfinx_iga2.support.parallel import shared_errors
+
+
+def region_prefix(stress: StressEvaluator, label: int) -> str:
+    """What the names of a material's arrays start with."""
+    return f"region {label}/" if len(stress.regions) > 1 else ""
 
 
 def problem_signature(system: System, run: Run) -> Arrays:
@@ -50,9 +57,14 @@ def problem_signature(system: System, run: Run) -> Arrays:
         signature["loads or the residual"] = np.r_[forces[0], forces[1]]
         signature["stress terms of the residual"] = np.r_[forces[2], forces[3]]
         signature["boundary values"] = np.r_[values[0], values[1]]
-        signature |= stress.points.material.signature() or {
-            "material": _callback_signature(stress, amounts)
-        }
+        for label, points in stress.regions.items():
+            with shared_errors(stress.comm):
+                own = points.material.signature()
+            own = own or {"material": _callback_signature(stress, points, amounts[points.rows])}
+            signature |= {region_prefix(stress, label) + name: entry for name, entry in own.items()}
+            if len(stress.regions) > 1:
+                inside = np.isin(np.arange(stress.gauss.total), points.sharing.numbers)
+                signature[f"points of region {label}"] = sketch(inside.astype(float))
     finally:
         stress.u.x.array[:] = start
         run.set_load(run.loads[0])
@@ -60,9 +72,9 @@ def problem_signature(system: System, run: Run) -> Arrays:
     return signature
 
 
-def _callback_signature(stress: StressEvaluator, amounts: Floats) -> Floats:
-    inputs = stress.kinematics.inputs
+def _callback_signature(stress: StressEvaluator, points: MaterialPoints, amounts: Floats) -> Floats:
+    inputs = points.inputs
     lengths = inputs.length_powers(stress.kinematics.cell_size)
     strains = inputs.rest + np.outer(amounts, 0.05 * scattered(inputs.size) / lengths)
-    response = stress.points.evaluate(inputs, strains, False, stress.report)
+    response = points.evaluate(strains, False, stress.report)
     return stress.comm.allreduce(amounts @ response.stress / lengths)

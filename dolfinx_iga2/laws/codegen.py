@@ -6,7 +6,7 @@ Only operation names from a fixed set, integers and floats are written: nothing 
 import math
 from pathlib import Path
 
-from dolfinx_iga2.laws.differentiate import directional, gradient
+from dolfinx_iga2.laws.differentiate import PIECEWISE_CONSTANT, directional, gradient
 from dolfinx_iga2.laws.graph import Graph, Node
 from dolfinx_iga2.support.build import c_source
 
@@ -22,7 +22,8 @@ def point_kernel(program: list[Node], inputs: int) -> str:
     - `prepare(raw, p)` computes the `num_prepared` values that depend on parameters alone;
     - `first` gives weight × (Ψ, ∂Ψ/∂z);
     - `second` gives the `num_entries` distinct non-zeros of weight × ∂²Ψ/∂z², entry (i, j) at
-      `slots[i][j]`, or -1 if it is always zero.
+      `slots[i][j]`, or -1 if it is always zero;
+    - `conditions` gives `num_conditions` values that tell which branches a point takes.
     """
     g = Graph()
     energy = g.mul(g.node("input", _WEIGHT), g.replay(program))
@@ -41,6 +42,7 @@ def point_kernel(program: list[Node], inputs: int) -> str:
     for node in everything:
         if g.nodes[node][0] == "input" or not varying.isdisjoint(g.operands(node)):
             varying.add(node)
+    conditions = [n for n in everything if n in varying and g.nodes[n][0] in PIECEWISE_CONSTANT]
     needed = [energy, *slopes, *entries, *(o for node in sorted(varying) for o in g.operands(node))]
     fixed = list(dict.fromkeys(n for n in needed if n not in varying and g.value(n) is None))
     prepared = {node: f"splat(p[{k}])" for k, node in enumerate(fixed)}
@@ -55,11 +57,14 @@ def point_kernel(program: list[Node], inputs: int) -> str:
             *(f"UNARY({name})" for name in UNARY if name in used),
             *(f"BINARY({name})" for name in BINARY if name in used),
             f"const int num_prepared = {len(fixed)}, num_entries = {len(entries)};",
+            f"const int num_conditions = {len(conditions)};",
             f"const int slots[] = {{{', '.join(str(slot) for row in slots for slot in row)}}};",
             "void prepare(const double *raw, double *p)",
             _body(g, fixed, {}, "p[{k}] = ({value})[0];"),
             f"void first{signature}",
             _body(g, [energy, *slopes], prepared, "out[{k} * stride] = {value};"),
+            f"void conditions{signature}",
+            _body(g, conditions, prepared, "out[{k} * stride] = {value};"),
             f"void second{signature}",
             _body(g, list(entries), prepared, "*out = {value}; out += stride;"),
         ]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from dolfinx_iga2.laws.graph import Graph
 
-_PIECEWISE_CONSTANT = ("sign", "less", "less_equal", "equal")
+PIECEWISE_CONSTANT = ("sign", "less", "less_equal", "equal")
 
 
 def _square(g: Graph, x: int) -> int:
@@ -42,7 +42,7 @@ _SLOPES: dict[str, Callable[[Graph, int, int], int]] = {
 def _partials(g: Graph, node: int) -> list[tuple[int, int]]:
     """(operand, the node's derivative by it) for each operand."""
     name, operands = g.nodes[node][0], g.operands(node)
-    if not operands or name in _PIECEWISE_CONSTANT:
+    if not operands or name in PIECEWISE_CONSTANT:
         return []
     if len(operands) == 1:
         return [(operands[0], _SLOPES[name](g, operands[0], node))]

@@ -60,6 +60,7 @@ class Energy:
         )
         _bind_vector_maths(self.library)
         self.num_entries = ctypes.c_int.in_dll(self.library, "num_entries").value
+        self.num_conditions = ctypes.c_int.in_dll(self.library, "num_conditions").value
         table = (ctypes.c_int * self.size**2).in_dll(self.library, "slots")
         self.slots = np.array(table, dtype=np.int32).reshape(self.size, self.size)
         self.prepared = np.zeros(ctypes.c_int.in_dll(self.library, "num_prepared").value)
@@ -94,6 +95,10 @@ class Energy:
         entries = self._run(self.library.second, z, self.num_entries + 1)
         entries[:, -1] = 0.0
         return entries[:, self.slots]
+
+    def conditions(self, z: Floats) -> Floats:
+        """For each row of z, values that change where Ψ takes another branch."""
+        return self._run(self.library.conditions, z, self.num_conditions)
 
     def __call__(self, z: Floats) -> tuple[Floats, Floats, Floats]:
         return *self.first(z), self.second(z)
@@ -130,6 +135,13 @@ class Energy:
         spin = np.triu(np.arange(1.0, 1 + self.dim**2).reshape(self.dim, -1), 1)
         rotation = scipy.linalg.expm((spin - spin.T) / 7)
         return self._is_invariant(lambda z: self.inputs.turned(z, rotation))
+
+    def needs_positive_volume(self) -> bool:
+        """Not if it is linear or a function of the small strain, where det F means nothing."""
+        spin = np.zeros(self.size)
+        spin[self.inputs.places["F"]] = (skew := scattered(self.dim, self.dim)) - skew.T
+        moduli = self.second(self.inputs.rest + 10 * self._probes(32))
+        return not ((moduli == moduli[0]).all() or self._is_invariant(lambda z: z + spin))
 
     def seems_centrosymmetric(self) -> bool:
         return self._is_invariant(lambda z: z * (-1.0) ** (self.inputs.ranks - 1))

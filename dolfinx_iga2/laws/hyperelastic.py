@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_iga2.contract.inputs import Inputs
-from dolfinx_iga2.contract.material import PointMaterial, Report, silent
+from dolfinx_iga2.contract.material import PointMaterial, Report
 from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.contract.response import Response, pack_strain, unpack
 from dolfinx_iga2.laws.energy import Energy
@@ -41,16 +41,17 @@ class Hyperelastic:
         """The response at one strain, or at an array of them."""
         energy = self._energy(np.atleast_1d(finite_array(F, "F")).shape[-1])
         inputs, values = pack_strain(energy.dim, 3 if energy.order == 3 else None, F, G, H)
-        packed = EnergyPoints(energy).evaluate(inputs, np.atleast_2d(values), True, silent)
+        packed = _respond(energy, inputs, np.atleast_2d(values))
         return unpack(inputs, packed.rows(0) if values.ndim == 1 else packed)
 
     def at_points(self, dim: int, comm: MPI.Comm, count: int, memory: float) -> PointMaterial:
-        return EnergyPoints(self._energy(dim))
+        return _EnergyPoints(self._energy(dim))
 
 
-class EnergyPoints(PointMaterial):
+class _EnergyPoints(PointMaterial):
     def __init__(self, energy: Energy) -> None:
         self._energy, self.least_order = energy, energy.order
+        self.needs_positive_volume = energy.needs_positive_volume()
 
     def version(self) -> bytes:
         self._energy.refresh()
@@ -61,11 +62,13 @@ class EnergyPoints(PointMaterial):
         return {"material": self._energy.signature()}
 
     def evaluate(self, inputs: Inputs, values: Floats, tangent: bool, report: Report) -> Packed:
-        self._energy.refresh()
-        own = self._energy.inputs
-        energy, stress, moduli = self._energy(own.converted(values, inputs))
-        broken = ~np.isfinite(energy + stress.sum(axis=1) + moduli.sum(axis=(1, 2)))
-        if broken.any():
-            raise ConvergenceError("the energy or a derivative is not finite", int(broken.argmax()))
-        moduli = inputs.converted(inputs.converted(moduli, own).mT, own).mT
-        return Packed(energy, inputs.converted(stress, own), moduli)
+        return _respond(self._energy, inputs, values)
+
+
+def _respond(law: Energy, inputs: Inputs, values: Floats) -> Packed:
+    law.refresh()
+    energy, stress, moduli = law(law.inputs.converted(values, inputs))
+    broken = ~np.isfinite(energy + stress.sum(axis=1) + moduli.sum(axis=(1, 2)))
+    if broken.any():
+        raise ConvergenceError("the energy or a derivative is not finite", int(broken.argmax()))
+    return Packed(energy, stress, moduli).converted(inputs, law.inputs)

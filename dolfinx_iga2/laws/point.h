@@ -23,7 +23,7 @@ __attribute__((noinline, unused, optimize("O3"))) static vec op_sqrt(vec a) { LA
     LANEWISE(name(a[l], b[l])) \
   }
 
-kernel first, second;
+kernel first, second, conditions;
 
 /* The kernel at `count` points, with one row of z and of out for each. */
 void at_points(kernel *f, const double *z, const double *p, double *out, intptr_t count,

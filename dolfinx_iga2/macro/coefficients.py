@@ -2,16 +2,19 @@
 
 from dolfinx_iga2.contract.inputs import GRADIENTS, Inputs
 from dolfinx_iga2.fem.quadrature import GaussPoints
+from dolfinx_iga2.fem.sources import Source
 from dolfinx_iga2.support.arrays import Floats
 
 
 class StressCoefficients:
     """The `energy`, and the `tensors` P, Q and R."""
 
-    def __init__(self, gauss: GaussPoints) -> None:
+    def __init__(self, gauss: GaussPoints, source: Source) -> None:
         self._gauss, dim = gauss, gauss.mesh.patch.dim
         self.energy = gauss.function((), "energy")
         self.tensors = [gauss.function((dim,) * (g.rank + 1), g.conjugate) for g in GRADIENTS]
+        for function in (self.energy, *self.tensors):
+            function.source = source
 
     def write_stress(self, inputs: Inputs, stress: Floats) -> None:
         """The tensors beyond the order of the packed stress become zero."""

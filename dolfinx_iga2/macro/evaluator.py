@@ -1,54 +1,50 @@
-"""From the displacement to the response at the Gauss points, with what was last tried and kept."""
+"""From the displacement to the response at the Gauss points of all materials."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dolfinx_iga2.contract.inputs import gradients
-from dolfinx_iga2.contract.material import Material, Report, silent
+from dolfinx_iga2.contract.material import Audit, Report, silent
 from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.fem.function import Function
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.macro.coefficients import StressCoefficients
 from dolfinx_iga2.macro.kinematics import Kinematics
 from dolfinx_iga2.macro.points import MaterialPoints, describe_point
+from dolfinx_iga2.macro.regions import assign_materials
 from dolfinx_iga2.support.arrays import Floats
-from dolfinx_iga2.support.memory import require_memory
-from dolfinx_iga2.support.parallel import on_all_ranks
-
-# An older tangent serves while the strain has moved less than this: Newton does not notice.
-_TANGENT_REACH = 1e-5
-
-
-class _Evaluation(NamedTuple):
-    strains: Floats
-    response: Packed
-    version: bytes | None
-    tangent_strains: Floats | None
+from dolfinx_iga2.support.limits import require_memory
+from dolfinx_iga2.support.parallel import on_all_ranks, shared_errors
 
 
 class StressEvaluator:
     """The inside of a `HomogenizedStress`. Its methods are collective.
 
     Attributes:
+        regions: The points of each material, by label.
         level: How many coarser problems this one has started from.
         report: Hears how far an evaluation has come.
     """
 
-    def __init__(self, u: Function, material: Material, memory: float) -> None:
+    def __init__(self, u: Function, material: Any, regions: Any, memory: float) -> None:
         V = u.function_space
         self.u, self.comm, self.dim, self.level = u, V.mesh.comm, V.mesh.patch.dim, 0
-        self.gauss = GaussPoints(V.mesh, V.control.degree + 1)
+        self.gauss = gauss = GaussPoints(V.mesh, V.control.degree + 1)
         self._require_room(order=1)
-        self.coordinates = self.gauss.coordinates()
-        self.points = MaterialPoints(
-            material, self.comm, self.gauss.numbers, self.coordinates, memory
-        )
-        self.coefficients = StressCoefficients(self.gauss)
+        self.coordinates = gauss.coordinates()
+        materials, self.labels = assign_materials(material, regions, gauss, self.coordinates)
+        memory /= max(1, sum(own.solves_cells for own in materials.values()))
+        self.regions = {
+            label: MaterialPoints(own, gauss, self.coordinates, self.labels == label, memory)
+            for label, own in materials.items()
+        }
+        self.coefficients = StressCoefficients(gauss, self)
         self.report: Report = silent
         self._kinematics: Kinematics | None = None
-        self._latest: _Evaluation | None = None
-        self._committed: _Evaluation | None = None
+        self._order = 0
+        # The displacement of an evaluation that only a reader has asked for.
+        self._unasked: Floats | None = None
 
     def _require_room(self, order: int) -> None:
         size, total = gradients(self.dim, order).size, self.gauss.total
@@ -56,14 +52,18 @@ class StressEvaluator:
         # The tangent in a few copies, the operator B, and the coefficients with their dof maps.
         each = 8 * (size * (5 * size + functions) + 2 * self.dim**4)
         task = f"a macro problem of {total:,} Gauss points"
-        require_memory(each * total / self.comm.size, task, "use fewer cells or more machines")
+        with shared_errors(self.comm):
+            require_memory(each * total / self.comm.size, task, "use fewer cells or more machines")
 
     def set_order(self, order: int) -> None:
-        order = max(order, self.points.material.least_order)
-        if self._kinematics is None or self._kinematics.inputs.order != order:
-            self._require_room(order)
-            self._kinematics = Kinematics(self.u.function_space, self.gauss, order)
-            self._latest = self._committed = None
+        """That of the continuum. A material that needs a higher gradient still gets it."""
+        if order == self._order:
+            return
+        highest = max(points.set_order(order) for points in self.regions.values())
+        if self._kinematics is None or self._kinematics.inputs.order != highest:
+            self._require_room(highest)
+            self._kinematics = Kinematics(self.u.function_space, self.gauss, highest)
+        self._order = order
 
     @property
     def kinematics(self) -> Kinematics:
@@ -73,34 +73,86 @@ class StressEvaluator:
         return self._kinematics
 
     @property
-    def response(self) -> Packed:
-        assert self._latest is not None
-        return self._latest.response
+    def cell_count(self) -> int:
+        """The points at which an RVE is solved."""
+        return sum(len(p.sharing.numbers) for p in self.regions.values() if p.solves_cells)
+
+    @property
+    def solves(self) -> int:
+        """This rank's."""
+        return sum(points.material.solves for points in self.regions.values())
+
+    def uncertainty(self) -> tuple[float, float]:
+        """The largest `noise` and `accuracy` of any material."""
+        materials = [points.material for points in self.regions.values()]
+        return max(own.noise for own in materials), max(own.accuracy for own in materials)
 
     def strains(self) -> Floats:
         self.u.x.scatter_forward()
         return self.kinematics.strains(self.u.x.array)
 
     def update(self, tangent: bool) -> None:
-        """Evaluate the material at the current `u`, unless that has been done."""
-        strains, last, version = self.strains(), self._latest, self.points.material.version()
-        valid = last is not None and version is not None and last.version == version
-        known = last is not None and valid and np.array_equal(last.strains, strains)
-        if on_all_ranks(self.comm, known) and (not tangent or self.has_tangent()):
-            return
-        response = self.points.evaluate(self.kinematics.inputs, strains, tangent, self.report)
-        tangent_strains: Floats | None = strains
-        if response.tangent is None:
-            tangent_strains = last.tangent_strains if last and valid else None
-            response = response._replace(tangent=last and last.response.tangent)
-        self._show(_Evaluation(strains, response, version, tangent_strains))
+        """Evaluate the materials at the current `u`, unless that has been done."""
+        strains, inputs, done = self.strains(), self.kinematics.inputs, 0.0
+        for points in self.regions.values():
+            share = points.solves_cells * len(points.sharing.numbers) / (self.cell_count or 1)
+
+            def report(part: float, done: float = done, share: float = share) -> None:
+                self.report(done + share * part)
+
+            points.update(points.inputs.converted(strains[points.rows], inputs), tangent, report)
+            done += share
+        self._unasked = None
+        self._show()
+
+    def update_and_audit(self) -> None:
+        self.update(tangent=False)
+        while not self.audit().passed:
+            self.update(tangent=False)
+
+    def refresh(self) -> None:
+        """For a reader: evaluate, unless the coefficients belong to the current `u`."""
+        strains, inputs = self.strains(), self.kinematics.inputs
+        current = all(
+            points.is_at(points.inputs.converted(strains[points.rows], inputs))
+            for points in self.regions.values()
+        )
+        if not on_all_ranks(self.comm, current):
+            unasked = self._unasked is not None or not self._is_evaluated()
+            self.update_and_audit()
+            self._unasked = self.u.x.array.copy() if unasked else None
+
+    def require_fresh(self) -> None:
+        """For a reader that cannot evaluate, since the other ranks may not be with it."""
+        if self._unasked is not None and not np.array_equal(self._unasked, self.u.x.array):
+            raise ValueError(
+                "the form holds a HomogenizedStress that nothing has updated since u changed: "
+                "call stress.update() before assembling it"
+            )
+
+    def _is_evaluated(self) -> bool:
+        return all(points.response is not None for points in self.regions.values())
 
     def has_tangent(self) -> bool:
-        last, F = self._latest, self.kinematics.inputs.blocks["F"]
-        if last is None or last.tangent_strains is None:
-            return on_all_ranks(self.comm, False)
-        moved = np.abs(last.strains[:, F] - last.tangent_strains[:, F]).max(initial=0.0)
-        return on_all_ranks(self.comm, moved <= _TANGENT_REACH)
+        return all(points.has_tangent() for points in self.regions.values())
+
+    def response(self, tangent: bool) -> Packed:
+        """The latest one, at all local points."""
+        inputs, regions = self.kinematics.inputs, list(self.regions.values())
+        if len(regions) == 1 and regions[0].response is not None:
+            return regions[0].response
+        whole = Packed.zeros(self.gauss.count, inputs.size, tangent)
+        for points in regions:
+            assert points.response is not None
+            own = points.response if tangent else points.response._replace(tangent=None)
+            whole.set_rows(points.rows, own.converted(inputs, points.inputs))
+        return whole
+
+    def _show(self) -> None:
+        if self._is_evaluated():
+            self.coefficients.write(self.kinematics.inputs, *self.response(tangent=False)[:2])
+        else:
+            self.coefficients.clear()
 
     def most_strained(self) -> str:
         """Where to look, when no single point is to blame."""
@@ -113,22 +165,28 @@ class StressEvaluator:
             mine = (sizes[worst], describe_point(self.coordinates[worst], inputs, strains[worst]))
         return f"The strain is largest {max(self.comm.allgather(mine))[1]}"
 
-    def _show(self, evaluation: _Evaluation | None) -> None:
-        self._latest = evaluation
-        if evaluation is None:
-            self.coefficients.clear()
-        else:
-            self.coefficients.write(self.kinematics.inputs, *evaluation.response[:2])
-
     def assume(self, energy: Floats, stress: Floats) -> None:
         """Take these as the converged response to the current `u`."""
-        self._show(_Evaluation(self.strains(), Packed(energy, stress, None), None, None))
-        self._committed = self._latest
+        strains, inputs = self.strains(), self.kinematics.inputs
+        for points in self.regions.values():
+            own = Packed(energy, stress, None).rows(points.rows).converted(points.inputs, inputs)
+            points.assume(points.inputs.converted(strains[points.rows], inputs), own)
+        self._unasked = None
+        self._show()
+
+    def begin_step(self, steps_left: int) -> None:
+        for points in self.regions.values():
+            points.material.begin_step(steps_left)
+
+    def audit(self) -> Audit:
+        audits = [points.audit() for points in self.regions.values()]
+        return Audit(max(audit.error for audit in audits), all(audit.passed for audit in audits))
 
     def commit(self) -> None:
-        self.points.commit()
-        self._committed = self._latest
+        for points in self.regions.values():
+            points.commit()
 
     def rollback(self) -> None:
-        self.points.rollback()
-        self._show(self._committed)
+        for points in self.regions.values():
+            points.rollback()
+        self._show()

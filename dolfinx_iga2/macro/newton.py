@@ -13,7 +13,14 @@ from dolfinx_iga2.support.errors import ConvergenceError
 from dolfinx_iga2.support.parallel import on_all_ranks
 
 _REASON = PETSc.SNES.ConvergedReason
+# An iteration that leaves this share of the residual has stalled. The material's tolerance may be
+# the cause, but only once the residual has fallen to the second share of the step's first.
+_STALLED, _STALL_LIMIT = 0.5, 1e-5
 _prefixes = (f"iga_macro_{number}_" for number in itertools.count())
+
+
+class NewtonError(ConvergenceError):
+    """The iteration failed, though every material answered."""
 
 
 def _defaults(parallel: bool, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -53,6 +60,7 @@ class Newton:
         self._error: BaseException | None = None
         self._diagonal: Floats | None = None
         self._assembled = self._halted = False
+        self._first = 0
 
     def destroy(self) -> None:
         for item in (self._snes, self._x, self._b, self._system.matrix):
@@ -62,10 +70,11 @@ class Newton:
         """Collective, so not to be left to a destructor, which ranks run at different times."""
         self._snes.getKSP().reset()
 
-    def solve(self) -> list[float]:
-        """Bring u to equilibrium, or raise."""
+    def solve(self, again: bool = False) -> list[float]:
+        """Bring u to equilibrium, or raise. `again` goes on, to the same target, from the last."""
         snes, system, database = self._snes, self._system, PETSc.Options(self._prefix)
-        self.norms, self._error, self._halted = [], None, False
+        self.norms, self._error, self._halted = self.norms if again else [], None, False
+        self._first = len(self.norms)
         self._x.array[:] = system.u.x.array[: system.owned]
         snes.setFunction(self._residual, self._b)
         snes.setJacobian(self._jacobian, system.matrix)
@@ -91,7 +100,7 @@ class Newton:
         if reason <= 0:
             name = next(name for name, value in vars(_REASON).items() if value == reason)
             norms = ", ".join(f"{norm:.2e}" for norm in self.norms[-4:])
-            raise ConvergenceError(
+            raise NewtonError(
                 f"the macro Newton iteration failed with {name}, after residuals {norms}.\n"
                 + system.stress.most_strained()
             )
@@ -153,19 +162,18 @@ class Newton:
 
     def _expects_convergence(self) -> bool:
         """Whether quadratic convergence says that the next tangent will not be used."""
-        if len(self.norms) < 2:
+        if len(self.norms) < self._first + 2:
             return False
         return self.norms[-1] ** 3 <= self._target() * self.norms[-2] ** 2
 
-    def _round_off(self) -> float:
-        """The residual that rounding the displacements and strains would cause."""
+    def _force_per_strain(self) -> float:
+        """The residual that a random error of 1 in the displacements and strains would cause."""
         system = self._system
         if self._diagonal is None:
             return 0.0
         forces = self._diagonal * (
             np.abs(system.u.x.array[: system.owned]) + system.stress.kinematics.cell_size
         )
-        forces *= system.stress.points.material.noise
         return float(np.sqrt(system.dot(forces, forces)))
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
@@ -176,8 +184,14 @@ class Newton:
         self.monitor(residual)
         if residual <= self._target():
             return _REASON.CONVERGED_FNORM_RELATIVE
-        if iteration > 0 and residual <= self._round_off():
-            return _REASON.CONVERGED_FNORM_ABS
+        if iteration > 0:
+            noise, accuracy = self._system.stress.uncertainty()
+            scale = self._force_per_strain()
+            stalled = residual > _STALLED * self.norms[-2]
+            if residual <= scale * noise or (
+                stalled and residual <= min(scale * accuracy, _STALL_LIMIT * self.norms[0])
+            ):
+                return _REASON.CONVERGED_FNORM_ABS
         if iteration > 0 and step < snes.getTolerances()[2] * size:
             return _REASON.CONVERGED_SNORM_RELATIVE
         return _REASON.CONVERGED_ITERATING

@@ -2,19 +2,21 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
-
-from mpi4py import MPI
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_iga2.contract.inputs import Inputs
-from dolfinx_iga2.contract.material import Material, MaterialState, Report
+from dolfinx_iga2.contract.inputs import Inputs, gradients
+from dolfinx_iga2.contract.material import Audit, Material, MaterialState, Report
 from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.macro.sharing import Sharing, gather_rows
-from dolfinx_iga2.support.arrays import Floats, Ints
+from dolfinx_iga2.support.arrays import Bools, Floats, Ints
 from dolfinx_iga2.support.errors import ConvergenceError
-from dolfinx_iga2.support.parallel import one_blas_thread, shared_errors
+from dolfinx_iga2.support.parallel import on_all_ranks, one_blas_thread, shared_errors
+
+# An older tangent serves while the strain has moved less than this: Newton does not notice.
+_TANGENT_REACH = 1e-5
 
 
 def describe_point(point: Floats, inputs: Inputs, values: Floats) -> str:
@@ -22,52 +24,118 @@ def describe_point(point: Floats, inputs: Inputs, values: Floats) -> str:
     return "\n".join([f"at the macro point {point.tolist()}, where", *lines])
 
 
+class _Evaluation(NamedTuple):
+    values: Floats
+    response: Packed
+    version: bytes | None
+    tangent_values: Floats | None
+
+
 class MaterialPoints:
     """Its methods are collective. Their arrays have a row for each of its points in local cells.
 
-    Args:
-        numbers: Those points' numbers in the whole body.
-        coordinates: Where they lie.
+    Attributes:
+        rows: Which of the local Gauss points those are.
+        inputs: What the material is given.
     """
 
     def __init__(
-        self, material: Material, comm: MPI.Comm, numbers: Ints, coordinates: Floats, memory: float
+        self, material: Material, gauss: GaussPoints, coordinates: Floats, own: Bools, memory: float
     ) -> None:
-        self.comm, self.solves_cells = comm, material.solves_cells
-        self.sharing = Sharing(comm, numbers, even=material.solves_cells)
-        self._where = self.sharing.to_workers(coordinates)
-        with shared_errors(comm):
-            self.material = material.at_points(coordinates.shape[1], comm, len(self._where), memory)
+        self.comm, self.solves_cells, dim = (
+            gauss.mesh.comm,
+            material.solves_cells,
+            gauss.mesh.patch.dim,
+        )
+        self.rows: Any = slice(None) if own.all() else np.flatnonzero(own)
+        self.sharing = Sharing(self.comm, gauss.numbers[own], even=material.solves_cells)
+        self._where = self.sharing.to_workers(coordinates[own])
+        with shared_errors(self.comm):
+            self.material = material.at_points(dim, self.comm, len(self._where), memory)
+        self.inputs = gradients(dim, 1)
+        self._latest: _Evaluation | None = None
+        self._committed: _Evaluation | None = None
 
-    def evaluate(self, inputs: Inputs, values: Floats, tangent: bool, report: Report) -> Packed:
+    def set_order(self, order: int) -> int:
+        """Returns the order that the material gets."""
+        inputs = gradients(self.inputs.dim, max(order, self.material.least_order))
+        if inputs is not self.inputs:
+            self.inputs, self._latest, self._committed = inputs, None, None
+        return inputs.order
+
+    @property
+    def response(self) -> Packed | None:
+        """The latest one, with the latest tangent."""
+        return self._latest and self._latest.response
+
+    def is_at(self, values: Floats) -> bool:
+        """Whether this rank's latest response is to these values."""
+        return self._latest is not None and np.array_equal(self._latest.values, values)
+
+    def update(self, values: Floats, tangent: bool, report: Report) -> None:
+        last, version = self._latest, self.material.version()
+        valid = last is not None and version is not None and last.version == version
+        if on_all_ranks(self.comm, valid and self.is_at(values)) and (
+            not tangent or self.has_tangent()
+        ):
+            return
+        response = self.evaluate(values, tangent, report)
+        tangent_values: Floats | None = values
+        if response.tangent is None:
+            tangent_values = last.tangent_values if last and valid else None
+            response = response._replace(tangent=last and last.response.tangent)
+        self._latest = _Evaluation(values, response, version, tangent_values)
+
+    def has_tangent(self) -> bool:
+        last, F = self._latest, self.inputs.blocks["F"]
+        if last is None or last.tangent_values is None:
+            return on_all_ranks(self.comm, False)
+        moved = np.abs(last.values[:, F] - last.tangent_values[:, F]).max(initial=0.0)
+        return on_all_ranks(self.comm, moved <= _TANGENT_REACH)
+
+    def assume(self, values: Floats, response: Packed) -> None:
+        """Take this as the converged response."""
+        self._latest = self._committed = _Evaluation(values, response, None, None)
+
+    def audit(self) -> Audit:
+        assert self._latest is not None
+        values = self.sharing.to_workers(self._latest.values)
+        with one_blas_thread(), shared_errors(self.comm), self._naming_the_point(values):
+            return self.material.audit()
+
+    def evaluate(self, values: Floats, tangent: bool, report: Report) -> Packed:
+        """A trial that is not remembered here."""
+        inputs = self.inputs
         material, values = self.material, self.sharing.to_workers(values)
-        with shared_errors(self.comm), self._naming_the_point(inputs, values):
+        with shared_errors(self.comm), self._naming_the_point(values):
             report(0.0)
             volumes = np.linalg.det(inputs.tensor(values, "F"))
             if material.needs_positive_volume and not (volumes > 0).all():
                 raise ConvergenceError(f"det F is {volumes.min():.3g}", int(volumes.argmin()))
         errors = shared_errors(self.comm, may_block=material.may_communicate)
-        with one_blas_thread(), errors, self._naming_the_point(inputs, values):
+        with one_blas_thread(), errors, self._naming_the_point(values):
             response = material.evaluate(inputs, values, tangent, report)
         return response.map(self.sharing.to_owners)
 
     @contextlib.contextmanager
-    def _naming_the_point(self, inputs: Inputs, values: Floats) -> Iterator[None]:
+    def _naming_the_point(self, values: Floats) -> Iterator[None]:
         try:
             yield
         except ConvergenceError as error:
             if error.point is None:
                 raise
-            place = describe_point(self._where[error.point], inputs, values[error.point])
+            place = describe_point(self._where[error.point], self.inputs, values[error.point])
             raise ConvergenceError(f"{error}\n{place}") from None
 
     def commit(self) -> None:
         with shared_errors(self.comm):
             self.material.commit()
+        self._committed = self._latest
 
     def rollback(self) -> None:
         with shared_errors(self.comm):
             self.material.rollback()
+        self._latest = self._committed
 
     def fetch_state(self, numbers: Ints) -> MaterialState:
         """The history and guesses of any of its points, from the ranks that work on them."""
@@ -101,6 +169,6 @@ class MaterialPoints:
         """Take up a `lasting_state`, which every rank passes."""
         self.set_state(state.rows(np.searchsorted(self.sharing.numbers, self.stateful_numbers())))
 
-    def micro(self, number: int, inputs: Inputs, values: Floats) -> Any:
+    def micro(self, number: int, values: Floats) -> Any:
         """The micro fields of one point, on every rank."""
-        return self.material.micro(inputs, values, self.fetch_state(np.array([number])))
+        return self.material.micro(self.inputs, values, self.fetch_state(np.array([number])))

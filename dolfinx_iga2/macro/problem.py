@@ -12,13 +12,14 @@ from dolfinx import fem
 from dolfinx_iga2.contract.material import silent
 from dolfinx_iga2.fem.boundary import SIDES, Sides, points_near, side_numbers
 from dolfinx_iga2.fem.dirichlet import FittedBC
-from dolfinx_iga2.macro.newton import Newton
+from dolfinx_iga2.macro.newton import Newton, NewtonError
 from dolfinx_iga2.macro.progress import Progress
 from dolfinx_iga2.macro.stress import HomogenizedStress
 from dolfinx_iga2.macro.supports import require_supports
 from dolfinx_iga2.macro.system import System
 from dolfinx_iga2.support.arrays import Floats, Ints, finite_array, integer
 from dolfinx_iga2.support.errors import ConvergenceError
+from dolfinx_iga2.support.limits import MOST_STEPS, require_at_most
 from dolfinx_iga2.support.parallel import on_all_ranks, one_blas_thread, shared_errors
 
 _SMALLEST_STEP = 2.0**-8
@@ -33,17 +34,24 @@ class History:
         residuals: For each step, the residual's norm at each Newton iteration.
         cuts: How often a step failed and was halved.
         rve_solves: The RVE solves of all ranks, full or reduced.
+        audited_error: The largest error of a reduced model that full solves found in the accepted
+            states, measured like its tolerance.
+        repeats: How often a reduced model failed that audit, learned, and converged a step again.
     """
 
     loads: list[float] = dataclasses.field(default_factory=list)
     residuals: list[list[float]] = dataclasses.field(default_factory=list)
     cuts: int = 0
     rve_solves: int = 0
+    audited_error: float = 0.0
+    repeats: int = 0
 
     def __str__(self) -> str:
         rows = ["step    load  residual at each iteration"]
         for step, (load, norms) in enumerate(zip(self.loads, self.residuals), start=1):
             rows.append(f"{step:4d}  {load:6.4g}  " + "  ".join(f"{norm:.2e}" for norm in norms))
+        if self.audited_error:
+            rows.append(f"largest audited error of the reduced model: {self.audited_error:.1e}")
         return "\n".join(rows)
 
 
@@ -120,11 +128,13 @@ class MacroProblem:
             raise TypeError("checkpoint must be an iga.Checkpoint: write iga.Checkpoint(path)")
         system = self._system
         run = Run(_load_values(load, steps), lambda value: self._set_load(load, value))
-        rves = system.stress.gauss.total if system.stress.points.solves_cells else 0
+        rves = system.stress.cell_count
         display = Progress(progress and system.comm.rank == 0, len(run.loads) - 1, rves)
         with one_blas_thread(), display.deferring_interrupts(), contextlib.ExitStack() as leaving:
             leaving.callback(self._newton.drop_factorisation)
             system.stress.set_order(system.order)
+            for source in system.other_sources:
+                source.refresh()
             save = checkpoint and checkpoint.attach(system, run)
             if run.done:
                 display.say(f"resumed at load {run.load_at(run.done):.4g}")
@@ -151,29 +161,29 @@ class MacroProblem:
         while True:
             reach = min(run.done + run.span, np.floor(run.done) + 1)
             display.begin_step(run.done, reach - run.done, run.load_at(reach))
+            last_chance = not can_cut or (reach - run.done) / 2 < _SMALLEST_STEP
             try:
-                norms = self._try(run, reach, display)
+                norms = self._try(run, reach, display, last_chance)
                 break
             except ConvergenceError as error:
-                run.span = (reach - run.done) / 2
-                if not can_cut or run.span < _SMALLEST_STEP:
+                if last_chance:
                     raise ConvergenceError(
                         f"no equilibrium was found at load {run.load_at(reach):.6g}, and u is back "
                         f"at load {run.load_at(run.done):.6g}: {error}"
                     ) from None
-                run.history.cuts += 1
+                run.span, run.history.cuts = (reach - run.done) / 2, run.history.cuts + 1
                 display.say(f"halving the step: {str(error).splitlines()[0]}")
         run.done, run.span = reach, min(1.0, 2 * run.span)
         run.history.loads.append(run.load_at(reach))
         run.history.residuals.append(norms)
 
-    def _try(self, run: Run, reach: float, display: Progress) -> list[float]:
+    def _try(self, run: Run, reach: float, display: Progress, last_chance: bool) -> list[float]:
         """Solve at one load and commit, or put everything back."""
         system, stress, newton = self._system, self._system.stress, self._newton
-        start, counted = system.u.x.array.copy(), [stress.points.material.solves]
+        start, counted = system.u.x.array.copy(), [stress.solves]
 
         def count() -> int:
-            counted.append(stress.points.material.solves)
+            counted.append(stress.solves)
             run.history.rve_solves += system.comm.allreduce(counted[-1] - counted[-2])
             return run.history.rve_solves
 
@@ -181,7 +191,8 @@ class MacroProblem:
         newton.monitor = lambda norm: display.iteration_done(norm, count())
         try:
             run.set_load(run.load_at(reach))
-            norms = newton.solve()
+            stress.begin_step(len(run.loads) - 1 - int(run.done))
+            norms = self._converge(run.history, display, start if last_chance else None)
             stress.commit()
         except BaseException:
             # A factorisation that has failed once would fail for every later matrix.
@@ -194,9 +205,37 @@ class MacroProblem:
             stress.report = newton.monitor = silent
         return norms
 
+    def _converge(self, history: History, display: Progress, restart: Floats | None) -> list[float]:
+        """Iterate until the materials' audit accepts the state.
+
+        With a displacement to `restart` from, a failure is audited too, and stands only if the
+        materials pass.
+        """
+        stress, again = self._system.stress, False
+        while True:
+            try:
+                norms, again = self._newton.solve(again), True
+                audit = stress.audit()
+            except NewtonError as error:
+                if restart is None:
+                    raise
+                if (audit := stress.audit()).passed:
+                    cleared = (
+                        f"\nA reduced model is not the cause: its error there is {audit.error:.1e}"
+                    )
+                    raise ConvergenceError(f"{error}{cleared * (audit.error > 0)}") from None
+                self._newton.drop_factorisation()
+                stress.u.x.array[:], again = restart, False
+            if audit.passed:
+                history.audited_error = max(history.audited_error, audit.error)
+                return norms
+            history.repeats += 1
+            display.say(f"converging again: the reduced model's audited error is {audit.error:.1e}")
+
     def reaction(self, support: fem.DirichletBC | Sides) -> Floats:
         """The total force that a Dirichlet condition, or the supports on some sides, exert on u."""
         system, dim = self._system, self._system.space.block_size
+        system.stress.refresh()
         if isinstance(support, fem.DirichletBC):
             dofs = system.owned_dofs(support)
         else:
@@ -223,8 +262,12 @@ class MacroProblem:
 def _load_values(load: Any, steps: Any) -> Floats:
     if load is not None and not (isinstance(load, fem.Constant) and load.ufl_shape == ()):
         raise TypeError("load must be a scalar fem.Constant, such as fem.Constant(mesh, 0.0)")
+    count = (
+        len(steps) if isinstance(steps, Sequence) or np.ndim(steps) else integer(steps, "steps", 1)
+    )
+    require_at_most(count, MOST_STEPS, "the number of steps")
     if np.ndim(steps) == 0:
-        values = np.linspace(0.0, 1.0, integer(steps, "steps", 1) + 1)
+        values = np.linspace(0.0, 1.0, count + 1)
     else:
         values = np.r_[0.0 if load is None else float(load), finite_array(steps, "steps").ravel()]
     if len(values) < 2 or (load is None and (np.ndim(steps) or len(values) > 2)):

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from dolfinx_iga2.contract.response import von_mises_squared
 from dolfinx_iga2.fem.function import Function
-from dolfinx_iga2.macro.callback import as_material
 from dolfinx_iga2.macro.evaluator import StressEvaluator
 from dolfinx_iga2.macro.transfer import inherit_states
 from dolfinx_iga2.splines.patch import as_points
@@ -24,17 +23,22 @@ class HomogenizedStress:
     Args:
         u: The macro displacement.
         material: An `RVE`, a reduced one, a `Hyperelastic`, or `callback(F, G) -> Response` on
-            arrays over this rank's Gauss points.
+            arrays over this rank's Gauss points; or a dict from each region's label to one.
         memory: The most bytes that a rank spends on the points' warm starts.
+        regions: A callable of x, shape (dim, n), that returns labels; or cell tags.
 
     Attributes:
         P, Q, R, energy: Coefficients at the Gauss points.
+        F, G: The deformation gradient and its gradient, as UFL.
         dx: The measure of these points.
         von_mises, hyperstress_norm: Expressions of the coefficients, for output.
         points: The coordinates of this rank's Gauss points, in the order that a callback sees.
+        labels: The region of each. A callback sees only the points of its own.
     """
 
-    def __init__(self, u: Function, material: Any, memory: float = 1e9) -> None:
+    def __init__(
+        self, u: Function, material: Any, memory: float = 1e9, *, regions: Any = None
+    ) -> None:
         if not isinstance(u, Function):
             raise TypeError(f"u must be an iga.Function, not {type(u).__name__}")
         dim = u.function_space.mesh.patch.dim
@@ -44,23 +48,24 @@ class HomogenizedStress:
                 "mesh: use iga.functionspace(mesh, shape=(dim,))"
             )
         memory = float(positive_array(memory, "memory"))
-        self.evaluator = evaluator = StressEvaluator(u, as_material(material), memory)
+        self.evaluator = evaluator = StressEvaluator(u, material, regions, memory)
         self.u, self.dx, self.points = u, evaluator.gauss.dx, evaluator.coordinates
         self.energy = evaluator.coefficients.energy
         self.P, self.Q, self.R = evaluator.coefficients.tensors
-        F = ufl.Identity(dim) + ufl.grad(u)
+        self.labels, self.G = evaluator.labels, ufl.grad(ufl.grad(u))
+        self.F = F = ufl.Identity(dim) + ufl.grad(u)
         self.von_mises = ufl.sqrt(ufl.max_value(von_mises_squared(self.P, F, ufl.det(F), dim), 0.0))
         self.hyperstress_norm = ufl.sqrt(ufl.inner(self.Q, self.Q))
 
     def update(self) -> None:
         """Evaluate the material at the current `u`. Collective; `MacroProblem` does it itself."""
-        self.evaluator.update(tangent=False)
+        self.evaluator.update_and_audit()
 
     def start_from(self, coarse: "HomogenizedStress") -> None:
         """Go on from a solution on a coarser macro mesh, with a coarser RVE, or both. Collective.
 
         The displacement is prolongated exactly. Each Gauss point starts from the micro state, or
-        a callback's history, of the nearest coarse one.
+        a callback's history, of the nearest coarse one in the region with the same label.
         """
         if not isinstance(coarse, HomogenizedStress):
             raise TypeError(f"coarse must be a HomogenizedStress, not {type(coarse).__name__}")
@@ -77,9 +82,15 @@ class HomogenizedStress:
         # Rounded, so that a tie goes to the same point on any number of ranks.
         distances = np.linalg.norm(self.points - target, axis=1).astype(np.float32)
         numbers = evaluator.gauss.numbers
-        nearest = np.lexsort((numbers, distances))[:1]
-        mine = [(distances[k], numbers[k], self.points[k], strains[k]) for k in nearest]
-        _, number, where, values = min(evaluator.comm.allreduce(mine))
-        fields = evaluator.points.micro(number, evaluator.kinematics.inputs, values)
+        # Without any RVE, the material itself says that it has no micro fields.
+        with_cells = [label for label, own in evaluator.regions.items() if own.solves_cells]
+        eligible = np.flatnonzero(np.isin(self.labels, with_cells or list(evaluator.regions)))
+        nearest = eligible[np.lexsort((numbers[eligible], distances[eligible]))[:1]]
+        mine = [
+            (distances[k], numbers[k], self.labels[k], self.points[k], strains[k]) for k in nearest
+        ]
+        _, number, label, where, values = min(evaluator.comm.allreduce(mine))
+        points = evaluator.regions[label]
+        fields = points.micro(number, points.inputs.converted(values, evaluator.kinematics.inputs))
         fields.point = where
         return fields

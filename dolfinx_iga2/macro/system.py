@@ -11,8 +11,10 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.fem import backend
-from dolfinx_iga2.fem.forms import form
+from dolfinx_iga2.fem.forms import unwatched_form
+from dolfinx_iga2.fem.sources import sources_of
 from dolfinx_iga2.macro.evaluator import StressEvaluator
 from dolfinx_iga2.splines.jets import multi_indices
 from dolfinx_iga2.support.arrays import Bools, Floats, scattered
@@ -63,8 +65,14 @@ class System:
         self.order = _stress_order(residual, stress)
         stress.set_order(self.order)
         self._residual, self._trial = residual, ufl.TrialFunction(V)
-        self._form = form(residual)
-        self._other_terms = form(ufl.derivative(residual, self.u, self._trial))
+        self.other_sources = [s for s in sources_of(residual.coefficients()) if s is not stress]
+        if any(source.u is self.u for source in self.other_sources):
+            raise ValueError(
+                "residual holds a second HomogenizedStress of u, which nothing would update: give "
+                "one of them all materials, as HomogenizedStress(u, {0: a, 1: b}, regions=…)"
+            )
+        self._form = unwatched_form(residual)
+        self._other_terms = unwatched_form(ufl.derivative(residual, self.u, self._trial))
         self.matrix = backend.create_cell_matrix(V)
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._vector = dolfinx.la.vector(V.dofmap.index_map, V.block_size)
@@ -101,7 +109,8 @@ class System:
 
     def assemble_jacobian(self) -> None:
         stress = self.stress
-        tangent, factor = stress.response.tangent, self._virtual_work_factor()
+        response = stress.response(tangent=True)
+        tangent, factor = response.tangent, self._virtual_work_factor(response)
         assert tangent is not None
         self.assemble_other_terms()
         if factor is None:
@@ -112,14 +121,14 @@ class System:
             stress.kinematics.add_stiffness(tangent, factor, self.matrix)
         self.matrix.assemble()
 
-    def _virtual_work_factor(self) -> float | None:
+    def _virtual_work_factor(self, response: Packed) -> float | None:
         """c, if the stress enters the residual as c ∫ (P : ∇v + Q ⋮ ∇∇v + …); else None.
 
         The residual is asked, with a scattered change of the stress: a wrong answer here could
         slow Newton down, but not change what it converges to.
         """
         stress, kinematics = self.stress, self.stress.kinematics
-        response, dim, inputs = stress.response, kinematics.dim, kinematics.inputs
+        dim, inputs = kinematics.dim, kinematics.inputs
         assert response.tangent is not None
         largest = [np.abs(part).max(initial=0) for part in (response.stress, response.tangent)]
         modulus = np.abs(response.tangent[:, : dim**2, : dim**2]).max(initial=0)
@@ -155,7 +164,7 @@ class System:
             for entry, place in np.ndenumerate(places):
                 entries[entry] = shares[place]
             terms.append(ufl.derivative(self._residual, tensor, ufl.as_tensor(entries.tolist())))
-        return moduli, form(sum(terms))
+        return moduli, unwatched_form(sum(terms))
 
     def constrain(self, gaps: PETSc.Vec | None = None, right: PETSc.Vec | None = None) -> Floats:
         """Put the boundary conditions in the matrix, and lift `gaps` into `right`.

@@ -44,6 +44,21 @@ class Coordinates:
             rotations = inputs.polar_rotation(strains)
         return (inputs.turned(strains, rotations.mT) - self._rest) @ self._restriction, rotations
 
+    def norms(self, stress: Floats) -> Floats:
+        """Those of P, Q, … along the last axis, from the derivatives by x."""
+        ranks = range(1, self.inputs.order + 1)
+        return np.stack([np.linalg.norm(stress[..., self.ranks == k], axis=-1) for k in ranks], -1)
+
+    def largest(self, stress: Floats) -> Floats:
+        """The largest entries of P, Q, … in packed stresses, in the units of `norms`."""
+        tensors = [self.inputs.conjugate(stress, name) for name in self.inputs.blocks]
+        return np.array([np.abs(tensor).max(initial=0) for tensor in tensors]) / self.lengths
+
+    def compression(self, x: Floats) -> Floats:
+        """By how much each state's smallest principal stretch falls short of 1."""
+        F = self.inputs.tensor(self.strain(x), "F")
+        return np.maximum(1 - np.sqrt(np.abs(np.linalg.eigvalsh(F.mT @ F)[:, 0])), 0.0)
+
     def strain(self, x: Floats) -> Floats:
         return self._rest + x @ self.embedding.T
 

@@ -2,24 +2,19 @@
 
 With x = (s, g), the stretches and the higher gradients, it is p₀(s) + p₁(s)·g + ½ g·p₂(s) g. Each
 pₙ is a sum of Gaussians through the full solves, with as many derivatives as these give: a
-Gaussian process, whose variance tells how unfamiliar a state is. g is small wherever the scales
-separate, and what depends on it beyond second order is treated as noise.
+Gaussian process with derivative observations (Rasmussen and Williams, section 9.4). g is small
+wherever the scales separate, and what depends on it beyond second order is treated as noise.
 """
 
 import functools
-import itertools
 
 import numpy as np
 import scipy.linalg
-import scipy.spatial.distance
 
 from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.reduced.novelty import JITTER, Scales, likeliest_scales
 from dolfinx_iga2.splines.jets import multi_indices, tensor_slots
-from dolfinx_iga2.support.arrays import Bools, Floats, Ints, chunks
-
-_JITTER = 1e-12
-_WIDTHS = (0.004, 0.008, 0.016, 0.03, 0.06, 0.12, 0.18, 0.25, 0.35, 0.5, 0.7, 1.0)
-_REACHES = (1.0, 0.25, 0.06)
+from dolfinx_iga2.support.arrays import EPSILON, Bools, Floats, Ints, chunks
 
 
 @functools.cache
@@ -49,10 +44,6 @@ def _gaussian_jets(points: Floats, centres: Floats, order: int) -> Floats:
     return jets
 
 
-def _gram(centres: Floats) -> Floats:
-    return np.exp(-0.5 * scipy.spatial.distance.cdist(centres, centres, "sqeuclidean"))
-
-
 def _as_jets(value: Floats, gradient: Floats, hessian: Floats | None = None) -> Floats:
     parts = [value[None], np.moveaxis(gradient, 1, 0)]
     if hessian is not None:
@@ -76,7 +67,8 @@ class Correction:
         self._symmetry = Packed(1.0, ~even + 0.0, (even[:, None] == even) + 0.0)
         self._weights = [np.zeros(0)] * 3
         self._rest = defects.rows(0).map(np.multiply, self._symmetry)
-        self.width, self._reach = self._likeliest_scales(defects.tangent)
+        self.scales = self._likeliest_scales(defects.tangent)
+        self.width = self.scales.width
         self._centres, width = x[:, s] / self.width, self.width
         # Each order of g interpolates what the higher ones leave.
         _, _, hessian = self._left_of(defects)
@@ -99,32 +91,12 @@ class Correction:
         tangent[:, g, g] *= self._symmetry.tangent[g, g]
         return energy, stress, tangent
 
-    def _noise(self, x: Floats, power: int) -> Floats:
-        return (np.linalg.norm(x[:, self._s :], axis=1) / self._reach) ** (2 * power)
-
-    def _likeliest_scales(self, hessians: Floats) -> tuple[float, float]:
-        """The distances in s and in g over which the defect changes, by maximum likelihood.
-
-        The data are the Hessians of p₀ and of p₂, taken as samples of two processes in s.
-        """
-        s, g, count = slice(self._s), slice(self._s, None), len(hessians)
-        changes, size = hessians[1:] - hessians[0], np.linalg.norm(self._x[:, g], axis=1)
+    def _likeliest_scales(self, hessians: Floats) -> Scales:
+        """The data are the Hessians of p₀ and of p₂, taken as samples of two processes in s."""
+        s, g, changes = slice(self._s), slice(self._s, None), hessians[1:] - hessians[0]
         blocks = [(changes[:, s, s], 2), (changes[:, g, g], self._beyond - 2)]
-        blocks = [(data.reshape(count - 1, -1), power) for data, power in blocks if data.any()]
-        if count < 6 or not blocks:
-            return 0.5, 0.5
-        scores = {}
-        for width, reach in itertools.product(_WIDTHS, _REACHES):
-            gram, scores[width, reach] = _gram(self._x[:, s] / width), 0.0
-            for data, power in blocks:
-                root = np.linalg.cholesky(gram + np.diag((size / reach) ** (2 * power) + 1e-10))[
-                    1:, 1:
-                ]
-                whitened = scipy.linalg.solve_triangular(root, data, lower=True, check_finite=False)
-                scores[width, reach] += (
-                    np.log(np.mean(whitened**2)) + 2 * np.log(root.diagonal()).mean()
-                )
-        return min(scores, key=scores.__getitem__)
+        samples = [(data.reshape(len(data), -1), power) for data, power in blocks if data.any()]
+        return likeliest_scales(self._x, self._s, samples)
 
     def _fit(self, data: Floats, power: int) -> Floats:
         """Weights [jet × centre, output] of p_power, from its jets [jet, centre, output]."""
@@ -137,7 +109,7 @@ class Correction:
         ranks = np.array([sum(index) for index in multi_indices(self._s, order)])
         signs = np.repeat((-1.0) ** ranks, count)
         gram = table.transpose(0, 2, 1, 3).reshape(jets * count, -1) * signs
-        noise = np.tile(self._noise(self._x, self._beyond - power) + _JITTER, jets)
+        noise = np.tile(self.scales.noise(self._x, self._beyond - power) + JITTER, jets)
         gram[np.diag_indices_from(gram)] *= 1 + noise
         factor = scipy.linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
         solved = scipy.linalg.cho_solve(factor, data.reshape(-1, outputs), check_finite=False)
@@ -191,20 +163,6 @@ class Correction:
     @property
     def round_off(self) -> float:
         """A bound on that of the gradient: the Gaussians' weights are large, and cancel."""
-        return float(np.finfo(float).eps * np.abs(self._weights[0]).sum() / self.width)
-
-    def novelty(self, x: Floats, known: Floats) -> tuple[Floats, Floats]:
-        """How unfamiliar each state is given the `known` ones, from 0 to about 1.
-
-        Also the part of it that is due to g, and that no further solve removes.
-        """
-        centres, floor = known[:, : self._s] / self.width, self._noise(x, 2)
-        root = np.linalg.cholesky(_gram(centres) + np.diag(self._noise(known, 2) + _JITTER))
-        squared = scipy.spatial.distance.cdist(centres, x[:, : self._s] / self.width, "sqeuclidean")
-        explained = scipy.linalg.solve_triangular(
-            root, np.exp(-0.5 * squared), lower=True, check_finite=False
-        )
-        variance = np.maximum(1 - (explained**2).sum(axis=0), _JITTER)
-        # Closer to a known state than round-off lets the variance tell.
-        variance = np.minimum(variance, (squared + self._noise(known, 2)[:, None]).min(axis=0))
-        return np.sqrt(variance + floor), np.sqrt(floor)
+        p0, p1, p2 = (np.abs(weights).sum(axis=0).max(initial=0) for weights in self._weights)
+        g = np.abs(self._x[:, self._s :]).sum(axis=1).max()
+        return EPSILON * float((p0 + p1 * g + p2 * g**2) / self.width + p1 + p2 * g)

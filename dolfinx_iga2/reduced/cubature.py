@@ -10,8 +10,12 @@ from dolfinx_iga2.laws.energy import Energy
 from dolfinx_iga2.support.arrays import Floats, aligned_zeros
 from dolfinx_iga2.support.build import address, c_source, call, load_library, record, vector_lanes
 
-_CHEAP_ITERATIONS = 30
-_NEWTON_ITERATIONS = 8
+# Gradient steps, each a 25th of a Newton step, and then Newton steps before a state is given up.
+_CHEAP_ITERATIONS, _NEWTON_ITERATIONS = 30, 8
+# The force to reach, relative to the state's; with the tangent comes a Newton step that squares it.
+_ACCURACY, _ACCURACY_BEFORE_NEWTON, _ROUND_OFF = 1e-12, 1e-8, 1e-14
+# The strain of the central differences that give the first guess.
+_DIFFERENCE = 1e-6
 
 
 class Cubature:
@@ -41,9 +45,9 @@ class Cubature:
         self._arrays = (np.array(phases), np.ascontiguousarray(weights), padded, padded.mT.copy())
         self._struct = record(count, modes, used, width, *self._arrays)
         # How the modes follow x at rest: the first guess.
-        units = np.c_[np.zeros((used - modes, modes)), 1e-6 * np.eye(used - modes)]
+        units = np.c_[np.zeros((used - modes, modes)), _DIFFERENCE * np.eye(used - modes)]
         forces = self._gradient(units)[1] - self._gradient(-units)[1]
-        self._predictor = -forces[:, :modes] / (2e-6 * modulus)
+        self._predictor = -forces[:, :modes] / (2 * _DIFFERENCE * modulus)
 
     def _gradient(self, states: Floats) -> tuple[Floats, Floats]:
         energies, gradients = np.empty(len(states)), np.empty_like(states)
@@ -66,8 +70,8 @@ class Cubature:
         modes = self.modes
         states = np.c_[x @ self._predictor, x]
         energies, gradients = self._gradient(states)
-        # With the tangent comes one more Newton step, so less is needed before it.
-        limits = self._modulus * ((1e-8 if tangent else 1e-12) * np.linalg.norm(x, axis=1) + 1e-14)
+        accuracy = _ACCURACY_BEFORE_NEWTON if tangent else _ACCURACY
+        limits = self._modulus * (accuracy * np.linalg.norm(x, axis=1) + _ROUND_OFF)
         lengths, active = np.full(len(x), 1 / self._modulus), np.arange(len(x))
         with np.errstate(all="ignore"):
             for iteration in range(_CHEAP_ITERATIONS + _NEWTON_ITERATIONS + 1):
@@ -80,7 +84,7 @@ class Cubature:
                     step = self._condense(states[active], gradients[active])[0]
                 states[active, :modes] += step
                 energies[active], gradients[active] = self._gradient(states[active])
-                # Barzilai and Borwein's step length needs no Hessian, which costs 25 gradients.
+                # The step length of Barzilai and Borwein (1988) needs no Hessian.
                 change = gradients[active, :modes] - forces
                 length = (step * change).sum(axis=1) / (change * change).sum(axis=1)
                 lengths[active] = np.where(length > 0, length, 1 / self._modulus)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_iga2.cell.points import warn_if_unstable
 from dolfinx_iga2.cell.solver import CellSolver
 from dolfinx_iga2.cell.state import CellState
 from dolfinx_iga2.contract.inputs import GRADIENTS, Inputs, gradients
+from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.reduced.coordinates import Coordinates
 from dolfinx_iga2.reduced.surrogate import Solve, Surrogate
 from dolfinx_iga2.support.archive import Arrays, nest, section
@@ -17,40 +17,65 @@ from dolfinx_iga2.support.arrays import Floats
 from dolfinx_iga2.support.parallel import one_blas_thread
 
 
+class NotObjectiveError(Exception):
+    """A full solve has shown that the energy depends on the rotation of F after all."""
+
+
 class ReducedModel:
-    """A surrogate for each order of macro strain. It sees the cell only through its solutions."""
+    """A surrogate for each order of macro strain. It sees the cell only through its solutions.
+
+    Attributes:
+        is_objective: Whether new surrogates leave out the rotation of F.
+    """
 
     def __init__(self, solver: CellSolver, tolerance: float) -> None:
         self.solver, self.tolerance = solver, tolerance
         self.full_solves, self.error = 0, math.nan
         self.surrogates: dict[Inputs, Surrogate] = {}
         self.guess: CellState | None = None
-        self._version = solver.refresh()
+        self._version, self.is_objective = solver.refresh(), solver.is_objective
 
     def refresh(self) -> bytes:
         """Start afresh if a constant in an energy has changed."""
         if (version := self.solver.refresh()) != self._version:
-            self._version, self.surrogates = version, {}
+            self._version, self.is_objective = version, self.solver.is_objective
+            self.surrogates = {}
         return version
 
+    def keep_rotations(self) -> None:
+        """Start afresh, after a `NotObjectiveError`."""
+        self.is_objective, self.surrogates = False, {}
+
     def surrogate(self, inputs: Inputs) -> Surrogate:
+        """It knows at least the state of rest."""
         self.refresh()
         if inputs not in self.surrogates:
-            self.surrogates[inputs] = self._untrained(inputs)
+            surrogate = self._untrained(inputs, self.is_objective)
+            rest = self.solve(surrogate.coordinates, inputs.rest)
+            surrogate.add([rest], rest.x[None])
+            self.surrogates[inputs], self.full_solves = surrogate, self.full_solves + 1
         return self.surrogates[inputs]
 
-    def _untrained(self, inputs: Inputs) -> Surrogate:
+    def _untrained(self, inputs: Inputs, objective: bool) -> Surrogate:
         problem = self.solver.problem
-        coordinates = Coordinates(inputs, max(problem.grid.size), problem.seems_objective())
-        return Surrogate(problem, coordinates)
+        return Surrogate(problem, Coordinates(inputs, max(problem.grid.size), objective))
 
-    def solve(self, coordinates: Coordinates, x: Floats) -> Solve:
-        solution = self.solver.solve(coordinates.inputs, coordinates.strain(x), self.guess)
-        warn_if_unstable(solution)
-        self.guess = solution.state
-        columns = np.c_[solution.state.w, solution.sensitivity @ coordinates.embedding]
-        fields: Any = self.solver.problem.constraints.expand(columns).astype(np.float32)
-        return Solve(x, coordinates.restrict(solution.response), fields)
+    def solve(self, coordinates: Coordinates, e: Floats) -> Solve:
+        """In full, at the strain as it is, with its rotation."""
+        inputs, solution = coordinates.inputs, self.solver.solve(coordinates.inputs, e, self.guess)
+        self.guess, (energy, stress, tangent) = solution.state, solution.response
+        assert tangent is not None and solution.sensitivity is not None
+        if coordinates.objective and not self.solver.is_objective_at(solution):
+            raise NotObjectiveError
+        (x,), (rotation,) = coordinates.of(e[None])
+        # From the frame of the solver's unknowns to that of the coordinates.
+        turn, between = inputs.rotation_matrix(rotation), rotation.T @ solution.frame
+        by_x = solution.sensitivity @ inputs.rotation_matrix(between.T) @ coordinates.embedding
+        fields: Any = between @ self.solver.problem.constraints.expand(
+            np.c_[solution.state.w, by_x]
+        )
+        response = coordinates.restrict(Packed(energy, stress @ turn, turn.T @ tangent @ turn))
+        return Solve(x, response, fields.astype(np.float32), solution.negative_modes or 0)
 
     def to_arrays(self) -> Arrays:
         self.refresh()
@@ -66,8 +91,32 @@ class ReducedModel:
         for highest in GRADIENTS:
             if stored := section(f"order {highest.rank}", arrays):
                 inputs = gradients(self.solver.problem.dim, highest.rank)
-                surrogates[inputs] = self._untrained(inputs)
+                surrogates[inputs] = self._untrained(inputs, stored["x"].shape[1] < inputs.size)
                 with one_blas_thread():
                     surrogates[inputs].from_arrays(stored)
+                    if "unstable" not in stored:
+                        self._find_unstable_anchors(surrogates[inputs])
         self.full_solves, self.error = int(arrays["full solves"]), float(arrays["error"])
         self.surrogates = surrogates
+
+    def _find_unstable_anchors(self, surrogate: Surrogate) -> None:
+        """Format version 1 learned from states that buckle, and did not mark them.
+
+        The most compressed anchor and the snapshots are the outermost. If they are stable, all are.
+        """
+        coordinates, x = surrogate.coordinates, surrogate.x
+
+        def is_stable(state: Floats) -> bool:
+            solution = self.solver.solve(coordinates.inputs, coordinates.strain(state))
+            return not solution.negative_modes
+
+        outermost = [
+            x[coordinates.compression(x).argmax()],
+            *(s.x for s in surrogate.snapshots[1:]),
+        ]
+        stable = np.ones(len(x), dtype=bool)
+        if not all(map(is_stable, outermost)):
+            stable[1:] = list(map(is_stable, x[1:]))
+            surrogate.forget(np.flatnonzero(~stable))
+            surrogate.fit()
+        surrogate.estimate.note_stability(x, stable)

@@ -1,28 +1,66 @@
-"""A reduced cell at the points of a macro problem, or of one call."""
+"""A reduced cell at the points of a macro problem, or of one call: who answers for which point."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_iga2.cell.fields import MicroFields
-from dolfinx_iga2.cell.points import distinct_strains
+from dolfinx_iga2.cell.points import CellPoints, distinct_strains
 from dolfinx_iga2.contract.inputs import Inputs
-from dolfinx_iga2.contract.material import MaterialState, PointMaterial, Report
+from dolfinx_iga2.contract.material import Audit, MaterialState, PointMaterial, Report, silent
 from dolfinx_iga2.contract.packed import Packed
-from dolfinx_iga2.reduced.model import ReducedModel
+from dolfinx_iga2.reduced import budget
+from dolfinx_iga2.reduced.model import NotObjectiveError, ReducedModel
+from dolfinx_iga2.reduced.surrogate import Solve, Surrogate
 from dolfinx_iga2.reduced.training import Trainer
-from dolfinx_iga2.support.arrays import Floats
-from dolfinx_iga2.support.errors import ConvergenceError
-from dolfinx_iga2.support.parallel import on_all_ranks
+from dolfinx_iga2.support.arrays import Bools, Floats, Ints, chunks
+from dolfinx_iga2.support.errors import renumbered
+from dolfinx_iga2.support.parallel import on_all_ranks, shared_errors
+
+# A nonlinear load step evaluates its points with tangents about this often.
+_EVALUATIONS_PER_STEP = 2.5
+# While the strains stay within this share of those that were screened, neither the model nor the
+# choice of points changes, so that Newton's last iterations see a smooth material.
+_SETTLED = 1e-3
+# A macro step uses the surrogate for at least this share of its points, or not at all: less would
+# not pay for the audit and for an occasional further iteration.
+_LEAST_SHARE = 0.3
+# After so many failed audits of one step, it is solved in full.
+_MOST_REJECTIONS = 4
+# The largest entry of a stress is first taken to be this share of the linear response's norm.
+_FIRST_GUESS = 0.4
+# The stress, relative to the modulus, that round-off explains.
+_ROUND_OFF = 1e-13
+# A macro iteration that stalls may stop this far below the error that the tolerance allows.
+_STALL = 1e-2
+
+
+class _Choice(NamedTuple):
+    """Which points the surrogate answers for, and the errors that it was allowed."""
+
+    surrogate: Surrogate
+    values: Floats
+    trusted: Bools
+    allowance: Floats
 
 
 class ReducedPoints(PointMaterial):
-    """It keeps nothing for each point, so its memory does not grow with them."""
+    """The surrogate answers where it is trusted, and `full`, the cell itself, elsewhere."""
 
-    def __init__(self, model: ReducedModel, comm: MPI.Comm) -> None:
-        self._model, self._comm = model, comm
+    def __init__(
+        self, model: ReducedModel, comm: MPI.Comm, full: CellPoints, account: budget.Budget
+    ) -> None:
+        self._model, self._comm, self._full, self._account = model, comm, full, account
+        self.needs_positive_volume = full.needs_positive_volume
+        self._steps_left = self._rejections = self._revision = 0
+        self._screened: _Choice | None = None
+        self._latest: _Choice | None = None
+
+    def begin_step(self, steps_left: int) -> None:
+        self._steps_left, self._rejections = steps_left, 0
 
     def evaluate(self, inputs: Inputs, values: Floats, tangent: bool, report: Report) -> Packed:
         model, comm = self._model, self._comm
@@ -30,31 +68,185 @@ class ReducedPoints(PointMaterial):
         known = (model.full_solves, {k: s.x.tobytes() for k, s in model.surrogates.items()})
         if not on_all_ranks(comm, known == comm.bcast(known)):
             model.from_arrays(comm.bcast(model.to_arrays()))
-        surrogate = model.surrogate(inputs)
-        first, group = distinct_strains(inputs, values, max(model.solver.problem.grid.size))
-        try:
-            response = Trainer(model, surrogate, comm, values[first], report).answer(tangent)
-        except ConvergenceError as error:
-            if error.point is not None:
-                error.point = int(first[error.point])
-            raise
         self.solves += len(values)
-        self.noise = surrogate.noise()
-        return response if len(first) == len(values) else response.rows(group)
+        while True:
+            with shared_errors(comm):
+                surrogate = model.surrogate(inputs)
+            try:
+                return self._answer(surrogate, values, tangent, report)
+            except NotObjectiveError:
+                model.keep_rotations()
+
+    def _answer(
+        self, surrogate: Surrogate, values: Floats, tangent: bool, report: Report
+    ) -> Packed:
+        inputs, comm, account = surrogate.coordinates.inputs, self._comm, self._account
+        first, group = distinct_strains(inputs, values, max(surrogate.problem.grid.size))
+        solve_work, most = self._model.solver.work(tangent), comm.allreduce(len(first), op=MPI.MAX)
+        account.ask(most * solve_work, _EVALUATIONS_PER_STEP * self._steps_left)
+        response = Packed.zeros(len(values), inputs.size, tangent)
+        exact, trusted, trainer = (
+            np.zeros(len(values), bool),
+            self._settled(surrogate, values),
+            None,
+        )
+        if trusted is None and self._may_screen(surrogate, most):
+            trainer = Trainer(self._model, surrogate, comm, account, values[first], report)
+            allowance = self._allowance(surrogate, _FIRST_GUESS * trainer.linear_stresses())
+        solves, work = self._full.solves, 0.0
+        while True:
+            if trainer is not None:
+                with renumbered(first):
+                    trusted = trainer.train(allowance)[group] & ~exact
+                if (
+                    self._steps_left
+                    and comm.allreduce(trusted.sum() - _LEAST_SHARE * len(values)) < 0
+                ):
+                    trusted[:] = False
+                self._take_over(surrogate, trainer.solved, values, group, trusted, exact, response)
+            elif trusted is None:
+                trusted = np.zeros(len(values), dtype=bool)
+            with shared_errors(comm):
+                work += self._by_surrogate(
+                    surrogate, values, first, group, trusted, response, report
+                )
+                rest = np.flatnonzero(~trusted & ~exact)
+                response.set_rows(rest, self._full.solve(inputs, values, rest, tangent, report))
+                exact[rest] = True
+            allowance = self._allowance(surrogate, surrogate.coordinates.largest(response.stress))
+            if trainer is None or trainer.holds(allowance, trusted[first]):
+                break
+        solves = self._full.solves - solves
+        self._model.full_solves += comm.allreduce(solves)
+        account.save((most - comm.allreduce(solves, op=MPI.MAX)) * solve_work)
+        account.spend(comm.allreduce(work, op=MPI.MAX))
+        self._latest = _Choice(surrogate, values, trusted, allowance)
+        self._screened = self._screened if trainer is None else self._latest
+        self._note_accuracy(self._latest)
+        return response
+
+    def _settled(self, surrogate: Surrogate, values: Floats) -> Bools | None:
+        """The trusted points of the last screening, if it still stands."""
+        last = self._screened
+        if last is None or last.surrogate is not surrogate:
+            return None
+        inputs = surrogate.coordinates.inputs
+        lengths = inputs.length_powers(max(surrogate.problem.grid.size))
+        moved, size = (
+            self._comm.allreduce(np.abs(part * lengths).max(initial=0), op=MPI.MAX)
+            for part in (values - last.values, values - inputs.rest)
+        )
+        return last.trusted.copy() if moved <= _SETTLED * size else None
+
+    def _may_screen(self, surrogate: Surrogate, count: int) -> bool:
+        self._screened = None
+        if self._rejections >= _MOST_REJECTIONS:
+            return False
+        return budget.is_worth_screening(
+            self._account, surrogate, count, self._model.solver.work(True)
+        )
+
+    def _allowance(self, surrogate: Surrogate, largest: Floats) -> Floats:
+        largest = np.max(self._comm.allgather(largest), axis=0)
+        return self._model.tolerance * largest + _ROUND_OFF * surrogate.modulus
+
+    def _take_over(
+        self,
+        surrogate: Surrogate,
+        solved: dict[int, Solve],
+        values: Floats,
+        group: Ints,
+        trusted: Bools,
+        exact: Bools,
+        response: Packed,
+    ) -> None:
+        """Answer with the training's own solves. An unstable one is left to `full`, which warns.
+
+        A macro iteration, though, is better served by one smooth model wherever that is trusted.
+        """
+        stable = [number for number, solve in solved.items() if not solve.negative_modes]
+        own = np.flatnonzero(np.isin(group, stable) & ~(trusted & (self._steps_left > 0)))
+        if len(own):
+            known = Packed._make(map(np.array, zip(*(solved[k].response for k in group[own]))))
+            coordinates = surrogate.coordinates
+            response.set_rows(own, coordinates.extend(known, *coordinates.of(values[own])))
+            trusted[own], exact[own] = False, True
+
+    def _by_surrogate(
+        self,
+        surrogate: Surrogate,
+        values: Floats,
+        first: Ints,
+        group: Ints,
+        trusted: Bools,
+        response: Packed,
+        report: Report,
+    ) -> float:
+        """Answer at the trusted points, and distrust those where that fails. Returns the work."""
+        own, coordinates = first[trusted[first]], surrogate.coordinates
+        for part in chunks(len(own), 4 * values.shape[1] ** 2):
+            x, rotations = coordinates.of(values[own[part]])
+            answer = surrogate(x, response.tangent is not None)
+            response.set_rows(own[part], coordinates.extend(answer, x, rotations))
+            report(part.stop / len(first))
+        repeated = np.flatnonzero(trusted & (first[group] != np.arange(len(group))))
+        response.set_rows(repeated, response.rows(first[group[repeated]]))
+        trusted &= np.isfinite(response.energy)
+        return budget.evaluation_work(surrogate, len(own)) if len(own) else 0.0
+
+    def _note_accuracy(self, choice: _Choice) -> None:
+        self.noise, self.accuracy = self._full.noise, self._full.accuracy
+        if not on_all_ranks(self._comm, not choice.trusted.any()):
+            self.noise = choice.surrogate.noise()
+            self.accuracy = max(
+                self.accuracy, _STALL * choice.allowance[0] / choice.surrogate.modulus
+            )
+
+    def audit(self) -> Audit:
+        """Solve in full where the surrogate is most likely wrong, and learn if it is."""
+        self._full.audit()
+        if self._latest is None or on_all_ranks(self._comm, not self._latest.trusted.any()):
+            return Audit()
+        surrogate, values, trusted, allowance = self._latest
+        points, size = np.flatnonzero(trusted), max(surrogate.problem.grid.size)
+        points = points[distinct_strains(surrogate.coordinates.inputs, values[points], size)[0]]
+        trainer = Trainer(self._model, surrogate, self._comm, self._account, values[points], silent)
+        try:
+            with renumbered(points):
+                error, passed = trainer.audit(allowance)
+        except NotObjectiveError:
+            self._model.keep_rotations()
+            error, passed = np.inf, False
+        if not passed:
+            others = self._comm.allreduce(int((~trusted).sum()), op=MPI.MAX)
+            self._account.spend(_EVALUATIONS_PER_STEP * others * self._model.solver.work(True))
+            self._rejections, self._revision = self._rejections + 1, self._revision + 1
+            self._screened = self._latest = None
+        return Audit(self._model.tolerance * error, passed)
 
     def version(self) -> bytes:
-        return self._model.refresh()
+        return self._model.refresh() + repr((self._revision, self._model.tolerance)).encode()
 
     def signature(self) -> dict[str, Floats]:
-        tolerance = np.array([self._model.tolerance])
-        return self._model.solver.problem.signature() | {"reduced tolerance": tolerance}
+        return self._full.signature() | {"reduced tolerance": np.array([self._model.tolerance])}
+
+    def commit(self) -> None:
+        self._full.commit()
+
+    def rollback(self) -> None:
+        self._full.rollback()
+        self._screened = self._latest = None
+
+    def stateful_points(self) -> Sequence[int]:
+        return self._full.stateful_points()
 
     def get_state(self, points: Sequence[int]) -> MaterialState:
-        return MaterialState(learned=self._model.to_arrays())
+        return self._full.get_state(points)._replace(learned=self._model.to_arrays())
 
     def set_state(self, state: MaterialState) -> None:
+        self._full.set_state(state)
         if state.learned:
             self._model.from_arrays(state.learned)
 
     def micro(self, inputs: Inputs, values: Floats, state: MaterialState) -> MicroFields:
-        return MicroFields(self._model.solver, inputs, values, None)
+        return self._full.micro(inputs, values, state)

@@ -1,4 +1,4 @@
-"""One call of a reduced cell: check and learn until every state is trusted, then answer."""
+"""Check a surrogate at some states, and let it learn while that is needed and pays."""
 
 from mpi4py import MPI
 
@@ -6,182 +6,268 @@ import numpy as np
 
 from dolfinx_iga2.contract.material import Report
 from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.reduced import budget
+from dolfinx_iga2.reduced import surrogate as surrogates
+from dolfinx_iga2.reduced.estimate import LEAST_CHECKS, States
 from dolfinx_iga2.reduced.model import ReducedModel
-from dolfinx_iga2.reduced.surrogate import MOST_ANCHORS, Solve, Surrogate
-from dolfinx_iga2.support.arrays import Floats, Ints, chunks
+from dolfinx_iga2.reduced.surrogate import Solve, Surrogate
+from dolfinx_iga2.support.arrays import Bools, Floats, Ints
 from dolfinx_iga2.support.errors import ConvergenceError
 from dolfinx_iga2.support.parallel import on_all_ranks, shared_errors
 
-_NOMINEES = 64
-_BATCH = 12
-_ROUND_OFF = 1e-13
+# A rank puts forward so many of its most doubtful states, and as many spread over the others.
+_NOMINEES = 48
+# A nominee is passed over once the picks leave it less than this share of its novelty.
+_REDUNDANT = 0.1
+# An unknown error ranks like this many allowed ones, so that novelty decides among such states.
+_UNKNOWN = 1e6
+# A round adds at most this share of the anchors: each pick makes later ones better informed.
+_MOST_GROWTH = 0.4
+# Below this novelty, a further anchor would make the fit singular.
+_LEAST_NOVELTY = 3e-6
+# Within this factor of the floor that g sets, further anchors help little.
+_NEAR_FLOOR = 1.5
+# Checks within this share of the allowed error give no reason for a better projection.
+_GOOD_ENOUGH = 0.3
+# A training solve starts far from its answer, and so costs as much as this many warm ones.
+_COLD_START = 2.0
+# An audit solves at least two states, and more while they cost under a share of an evaluation.
+_LEAST_AUDITED, _AUDIT_SHARE, _MOST_AUDITED = 2, 0.1, 8
+# It also takes the most compressed state and those farthest on a branch, if at a record.
+_AUDITED_EXTREMITY = 0.95
+# The audited errors must be this far within the tolerance. With the likeliest culprits thus
+# cleared, the other states may lose as much of the estimate's safety factor.
+_AUDIT_MARGIN = 2.0
 
 
 class Trainer:
-    """All ranks of `comm` learn the same things, and share the full solves that this takes."""
+    """All ranks of `comm` learn the same things, and share the full solves that this takes.
+
+    Attributes:
+        solved: The full solves so far, by this rank's state.
+    """
 
     def __init__(
         self,
         model: ReducedModel,
         surrogate: Surrogate,
         comm: MPI.Comm,
+        account: budget.Budget,
         strains: Floats,
         report: Report,
     ) -> None:
-        self._model, self._surrogate, self._comm, self._report = model, surrogate, comm, report
-        self._strains = strains
-        self._x, self._rotations = surrogate.coordinates.of(strains)
-        self._exact: dict[int, Packed] = {}
+        self._model, self._surrogate, self._comm = model, surrogate, comm
+        self._account, self._report = account, report
+        with shared_errors(comm):
+            if surrogate.projection is None:
+                self._project()
+                account.spend(budget.fitting_work(surrogate, 1))
+                surrogate.fit()
+            self._states = surrogate.states(strains)
+        self._count = comm.allreduce(len(strains), op=MPI.MAX)
+        account.spend(budget.locating_work(surrogate, self._count))
+        self.solved: dict[int, Solve] = {}
+        self._checked: tuple[list[Solve], Floats] = [], np.zeros(0)
 
-    def answer(self, tangent: bool) -> Packed:
-        surrogate = self._surrogate
-        if len(surrogate.x) == 0:
-            with shared_errors(self._comm):
-                rest = self._solve(np.zeros(surrogate.coordinates.size), None)
-                surrogate.learn([rest], self._x, try_harder=False)
-            self._model.full_solves += 1
-        # A first guess at the largest entries; the answer itself has the last word below.
-        largest = 0.4 * surrogate.norms(surrogate.rough_stress(self._x)).max(axis=0, initial=0)
-        while True:
-            self._train(self._allowance(largest))
-            with shared_errors(self._comm):
-                response, solves = self._evaluate(tangent)
-            self._model.full_solves += self._comm.allreduce(solves)
-            largest = self._largest_entries(response.stress)
-            unproven = (self._excess(self._allowance(largest))[0] > 1).any()
-            if on_all_ranks(self._comm, not unproven):
-                return response
+    def _excess(self, allowance: Floats) -> Floats:
+        """Each state's expected error over the allowed one."""
+        self._account.spend(budget.screening_work(self._surrogate, self._count))
+        self._errors, self._novelty = self._surrogate.expected_errors(self._states)
+        return (self._errors / allowance).max(axis=1)
 
-    def _allowance(self, largest: Floats) -> Floats:
-        largest = np.max(self._comm.allgather(largest), axis=0)
-        assert self._surrogate.projection is not None
-        return self._model.tolerance * largest + _ROUND_OFF * self._surrogate.projection.modulus
+    def linear_stresses(self) -> Floats:
+        """The largest norm of each stress, by the linear response."""
+        rest = self._surrogate.snapshots[0]
+        stress = rest.stress + self._states.x @ rest.tangent
+        return self._surrogate.coordinates.norms(stress).max(axis=0, initial=0)
 
-    def _largest_entries(self, stress: Floats) -> Floats:
-        coordinates = self._surrogate.coordinates
-        tensors = [coordinates.inputs.conjugate(stress, name) for name in coordinates.inputs.blocks]
-        return np.array([np.abs(tensor).max(initial=0) for tensor in tensors]) / coordinates.lengths
+    def holds(self, allowance: Floats, trusted: Bools) -> bool:
+        """Whether these states are still trusted, now that the allowance is known."""
+        return on_all_ranks(self._comm, (self._errors[trusted] <= allowance).all())
 
-    def _excess(self, allowance: Floats) -> tuple[Floats, Floats]:
-        """Each state's expected error over the allowed one, and its novelty."""
-        novelty = self._surrogate.novelty(self._x)[0]
-        excess = (self._surrogate.expected_errors(self._x, novelty) / allowance).max(axis=1)
-        excess[list(self._exact)] = 0.0
-        return excess, novelty
+    def audit(self, allowance: Floats) -> tuple[float, bool]:
+        """Check the states most likely to be wrong, and learn from them unless all is well.
 
-    def _train(self, allowance: Floats) -> None:
-        """Solve doubtful states in full, the least familiar first, until none is left.
-
-        Then one trusted state is solved as well. If the model fails there, training goes on.
+        Returns the worst error over the allowed one, and whether every state can be accepted.
         """
-        comm, audit_due, done = self._comm, False, 0
+        work = _AUDIT_SHARE * budget.evaluation_work(self._surrogate, self._count)
+        each = int(min(work / self._model.solver.work(True), _MOST_AUDITED))
+        each = max(each, -(-_LEAST_AUDITED // self._comm.size))
+        excess = self._excess(allowance)
+        worst = self._check(self._pick(excess > 0, excess, each, _AUDITED_EXTREMITY), allowance)
+        # The new checks have displaced older ones, so either estimate may vouch for a state.
+        others = np.delete(np.minimum(excess, self._excess(allowance)), list(self.solved))
+        stable = not any(solve.negative_modes for solve in self.solved.values())
+        sound = worst <= 1 / _AUDIT_MARGIN and stable and (others <= _AUDIT_MARGIN).all()
+        passed = on_all_ranks(self._comm, sound)
+        if not passed:
+            self._learn()
+        return worst, passed
+
+    def train(self, allowance: Floats) -> Bools:
+        """Solve doubtful states in full, the least familiar first. Returns the trusted states.
+
+        When none is left, one trusted state is solved as well. If that fails, training goes on.
+        """
+        comm, is_tested, added = self._comm, True, 0
         while True:
-            excess, novelty = self._excess(allowance)
-            wanted = excess > 1
-            auditing = on_all_ranks(comm, not wanted.any())
-            if auditing:
-                wanted = (excess > 0) & audit_due
-            # Each round costs a fit and a look at all states, so later rounds take on more.
-            each = 1 if auditing else 1 + max(done, len(self._surrogate.x) // 2) // (6 * comm.size)
-            picks = self._pick(
-                np.flatnonzero(wanted), np.minimum(excess, 1e6) + novelty, min(each, _BATCH)
+            excess = self._excess(allowance)
+            doubtful = excess > 1
+            doubtful[list(self.solved)] = False
+            left = comm.allreduce(int(doubtful.sum()))
+            each = self._round_size(left) if left else 1
+            if left and (added >= surrogates.MOST_ANCHORS or not self._affords(each)):
+                return self._tested(excess, allowance, is_tested)
+            if not left and is_tested:
+                return excess <= 1
+            worst = self._check(
+                self._pick(doubtful if left else excess > 0, excess, each), allowance
             )
-            if not picks:
-                return
-            solves = self._solve_together(picks)
-            with shared_errors(comm):
-                self._report(0.0)
-                worst = self._learn(solves, allowance, may_add=done < MOST_ANCHORS)
-            done += len(solves)
-            audit_due = not auditing or comm.bcast(worst > 1)
+            is_tested = not left and worst <= 1
+            if left or worst > _GOOD_ENOUGH:
+                added += self._learn()
 
-    def _learn(self, solves: list[Solve], allowance: Floats, may_add: bool) -> float:
-        """Check the model, then enrich it. Returns its worst error over the allowed one."""
-        surrogate, states = self._surrogate, np.array([solve.x for solve in solves])
-        ratios = np.array([(surrogate.check(solve) / allowance).max() for solve in solves])
-        self._model.error = self._model.tolerance * ratios.max()
-        novelty, floor = surrogate.novelty(states)
-        # Where g alone makes a state unfamiliar, only more modes and points help much.
-        blurred = novelty < np.maximum(1.5 * floor, 3e-6)
-        stuck = bool((ratios[blurred] > 0.3).any())
-        useful = (novelty > 3e-6) & may_add & (~blurred | (len(surrogate.x) < MOST_ANCHORS // 3))
-        surrogate.learn([solve for solve, new in zip(solves, useful) if new], states, stuck)
-        return float(ratios.max())
+    def _tested(self, excess: Floats, allowance: Floats, is_tested: bool) -> Bools:
+        if not is_tested:
+            self._check(self._pick((excess > 0) & (excess <= 1), excess, 1), allowance)
+            excess = self._excess(allowance)
+        return excess <= 1
 
-    def _pick(self, wanted: Ints, urgency: Floats, each: int) -> list[tuple[int, int, Floats]]:
-        """(rank, point, x) of `each` states a rank to solve, as unlike as can be."""
-        comm, count = self._comm, each * self._comm.size
-        best = wanted[np.argsort(-urgency[wanted])[: _NOMINEES * count]]
-        best = np.r_[best, wanted[:: max(1, len(wanted) // _NOMINEES)]] if count > 1 else best[:1]
-        nominees = comm.gather([(urgency[k], comm.rank, int(k), self._x[k]) for k in best])
-        picks: list[tuple[int, int, Floats]] = []
-        if nominees is not None and (pool := [entry for part in nominees for entry in part]):
-            scores, x = (
-                np.array([entry[0] for entry in pool]),
-                np.array([entry[3] for entry in pool]),
-            )
-            before, remaining = self._surrogate.novelty(x)[0], np.ones(len(pool))
-            while len(picks) < count and remaining.max() > 0.1:
-                chosen = int((scores * remaining * (remaining > 0.1)).argmax())
-                picks.append(pool[chosen][1:])
-                after = self._surrogate.novelty(x, np.array([pick[2] for pick in picks]))[0]
-                remaining = np.minimum(remaining, after / before) * (x != x[chosen]).any(axis=1)
+    def _round_size(self, doubtful: int) -> int:
+        """Solves for each rank, so that they cost about as much as the fit that follows."""
+        anchors, ranks = len(self._surrogate.x), self._comm.size
+        balanced = self._round_work(anchors) / self._model.solver.work(True)
+        most = max(LEAST_CHECKS, _MOST_GROWTH * anchors)
+        return max(1, int(min(balanced, most / ranks, doubtful / ranks)))
+
+    def _round_work(self, anchors: int) -> float:
+        surrogate = self._surrogate
+        work = budget.fitting_work(surrogate, anchors) + budget.screening_work(
+            surrogate, self._count
+        )
+        return work + budget.checking_work(surrogate, anchors - len(surrogate.x))
+
+    def _affords(self, each: int) -> bool:
+        anchors = len(self._surrogate.x) + each * self._comm.size
+        cold = each * _COLD_START * self._model.solver.work(True)
+        return self._account.affords(self._round_work(anchors) + cold)
+
+    def _pick(self, wanted: Bools, excess: Floats, each: int, extreme: float = 1.0) -> States:
+        """About `each` states a rank, the same on all: the most doubtful, as unlike as can be.
+
+        The most compressed one and those farthest on a branch come first, from this `extremity` on.
+        """
+        comm, surrogate, count = self._comm, self._surrogate, each * self._comm.size
+        candidates = np.setdiff1d(np.flatnonzero(wanted), list(self.solved)).astype(int)
+        urgency = np.minimum(excess, _UNKNOWN) * (1 + self._novelty)
+        extremity = surrogate.estimate.extremity(self._states.rows(candidates))
+        chosen = [
+            np.argsort(-urgency[candidates])[:_NOMINEES],
+            np.arange(0, len(candidates), max(1, len(candidates) // _NOMINEES)),
+            extremity.argmax(axis=0) if len(candidates) else candidates,
+        ]
+        own = candidates[np.unique(np.concatenate(chosen))]
+        parts = comm.gather((urgency[own], *self._states.rows(own)))
+        picks = None
+        if parts is not None:
+            scores, *columns = map(np.concatenate, zip(*parts))
+            pool = States(*columns)
+            picks = pool.rows(self._unlike(pool, scores, count, extreme))
         return comm.bcast(picks)
 
-    def _solve_together(self, picks: list[tuple[int, int, Floats]]) -> list[Solve]:
-        comm = self._comm
+    def _unlike(self, pool: States, scores: Floats, count: int, extreme: float) -> Ints:
+        """Greedily, by a pivoted Cholesky factorisation of the posterior covariance."""
+        if len(scores) == 0:
+            return np.zeros(0, dtype=int)
+        extremity = self._surrogate.estimate.extremity(pool)
+        first = np.unique(extremity.argmax(axis=0)[extremity.max(axis=0) > extreme]).tolist()
+        covariance = self._surrogate.novelty.covariance(pool.x)
+        before = np.abs(covariance.diagonal())
+        picks: list[int] = []
+        remaining, count = np.ones(len(scores)), max(count, len(first))
+        while first or (len(picks) < count and remaining.max() > _REDUNDANT):
+            pick = (
+                first.pop()
+                if first
+                else int((scores * remaining * (remaining > _REDUNDANT)).argmax())
+            )
+            picks.append(pick)
+            if covariance[pick, pick] > 0:
+                covariance -= np.outer(covariance[pick], covariance[pick] / covariance[pick, pick])
+            remaining = np.minimum(remaining, np.sqrt(np.abs(covariance.diagonal()) / before))
+            remaining[(pool.strains == pool.strains[pick]).all(axis=1)] = 0.0
+        return np.array(picks)
+
+    def _check(self, picks: States, allowance: Floats) -> float:
+        """Solve them in full, and return the surrogate's worst error over the allowed one."""
+        solves = self._solve_together(picks.strains)
+        self._checked = solves, np.zeros(0)
+        if not solves:
+            return 0.0
+        surrogate, ranks = self._surrogate, self._comm.size
+        cold = -(-len(solves) // ranks) * _COLD_START * self._model.solver.work(True)
+        self._account.spend(budget.checking_work(surrogate, len(solves)) + cold)
+        exact = Packed._make(map(np.array, zip(*(solve.response for solve in solves))))
+        stable = np.array([not solve.negative_modes for solve in solves])
+        with shared_errors(self._comm):
+            self._report(0.0)
+            misfit = surrogate.check(picks, exact, stable)
+        errors = surrogate.coordinates.norms(misfit.stress) / allowance
+        ratios = np.where(np.isfinite(misfit.energy), errors.max(axis=1), np.inf)
+        ratios = self._comm.bcast(ratios)
+        self._checked, self._model.error = (solves, ratios), self._model.tolerance * ratios.max()
+        return float(ratios.max())
+
+    def _learn(self) -> int:
+        """From the states of the last check, if the budget allows. Returns how many there were."""
+        surrogate, (solves, ratios) = self._surrogate, self._checked
+        if not solves:
+            return 0
+        work = budget.fitting_work(surrogate, len(surrogate.x) + len(solves))
+        if not self._account.affords(work):
+            return len(solves)
+        self._account.spend(work)
+        x = np.array([solve.x for solve in solves])
+        novelty = surrogate.novelty(x)
+        # Where g alone makes a state unfamiliar, only more modes and points help much.
+        at_floor = novelty < np.maximum(_NEAR_FLOOR * surrogate.novelty.floor(x), _LEAST_NOVELTY)
+        few = len(surrogate.x) < surrogates.MOST_ANCHORS // 3
+        useful = (novelty > _LEAST_NOVELTY) & (~at_floor | few)
+        useful &= [not solve.negative_modes for solve in solves]
+        with shared_errors(self._comm):
+            if ratios.max() > _GOOD_ENOUGH:
+                surrogate.raise_level(needed=bool((ratios[at_floor] > _GOOD_ENOUGH).any()))
+            surrogate.add([solve for solve, new in zip(solves, useful) if new], x)
+            wanted = surrogate.is_outgrown and ratios.max() > _GOOD_ENOUGH
+            if wanted and self._account.affords(budget.projection_work(surrogate)):
+                self._project()
+            surrogate.fit()
+        return len(solves)
+
+    def _project(self) -> None:
+        self._surrogate.project()
+        refit = budget.evaluation_work(self._surrogate, len(self._surrogate.x))
+        self._account.spend(budget.projection_work(self._surrogate) + refit)
+
+    def _where(self, strain: Floats) -> list[int]:
+        return np.flatnonzero((self._states.strains == strain).all(axis=1)).tolist()
+
+    def _solve_together(self, strains: Floats) -> list[Solve]:
+        comm, model = self._comm, self._model
         mine: list[Solve | ConvergenceError] = []
         with shared_errors(comm):
-            for _, _, x in picks[comm.rank :: comm.size]:
+            for strain in strains[comm.rank :: comm.size]:
                 try:
-                    mine.append(self._solve(x, None))
+                    mine.append(model.solve(self._surrogate.coordinates, strain))
                 except ConvergenceError as error:
                     mine.append(error)
         parts = comm.allgather(mine)
-        outcomes = [parts[k % comm.size][k // comm.size] for k in range(len(picks))]
-        self._model.full_solves += len(picks)
+        outcomes = [parts[k % comm.size][k // comm.size] for k in range(len(strains))]
+        model.full_solves += len(strains)
         with shared_errors(comm):
-            for (rank, point, x), solve in zip(picks, outcomes):
-                if isinstance(solve, ConvergenceError):
-                    if rank == comm.rank:
-                        raise ConvergenceError(str(solve), point)
-                    continue
-                same = np.flatnonzero((self._x == x).all(axis=1))
-                self._exact |= dict.fromkeys(same.tolist(), solve.response)
+            for strain, outcome in zip(strains, outcomes):
+                for point in self._where(strain):
+                    if isinstance(outcome, ConvergenceError):
+                        raise ConvergenceError(str(outcome), point)
+                    self.solved[point] = outcome
         return outcomes
-
-    def _solve(self, x: Floats, point: int | None) -> Solve:
-        try:
-            return self._model.solve(self._surrogate.coordinates, x)
-        except ConvergenceError as error:
-            raise ConvergenceError(str(error), point) from None
-
-    def _evaluate(self, tangent: bool) -> tuple[Packed, int]:
-        """The answer at every state, and how many full solves stood in for failed ones."""
-        surrogate, (count, size) = self._surrogate, self._strains.shape
-        answer = Packed(
-            np.empty(count),
-            np.empty((count, size)),
-            np.empty((count, size, size)) if tangent else None,
-        )
-        solves = 0
-        for part in chunks(count, 4 * size * size):
-            x = self._x[part]
-            response = surrogate(x, tangent)
-            for k in range(len(x)):
-                point = part.start + k
-                if point not in self._exact and np.isnan(response.energy[k]):
-                    self._exact[point] = self._solve(x[k], point).response
-                    solves += 1
-                    self._report(point / count)
-                if point in self._exact:
-                    for whole, exact in zip(response, self._exact[point]):
-                        if whole is not None:
-                            whole[k] = exact
-            for whole, values in zip(
-                answer, surrogate.coordinates.extend(response, x, self._rotations[part])
-            ):
-                if whole is not None:
-                    whole[part] = values
-            self._report(part.stop / count)
-        return answer, solves

@@ -19,7 +19,7 @@ from dolfinx_iga2.support.arrays import (
     per_direction,
     positive_array,
 )
-from dolfinx_iga2.support.memory import require_memory
+from dolfinx_iga2.support.limits import require_memory
 
 
 class Patch:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_iga2.support.limits import require_memory
+
 type Floats = NDArray[np.float64]
 type Ints = NDArray[np.integer[Any]]
 type Bools = NDArray[np.bool_]
@@ -22,6 +24,8 @@ def finite_array(value: Any, name: str) -> Floats:
         raise ValueError(f"{name} must be a regular array: its rows differ in length") from error
     if given.dtype.kind not in "iuf":
         raise TypeError(f"{name} must hold real numbers, not {type(value).__name__}")
+    # A broadcast view takes no room until it is copied.
+    require_memory(9.0 * given.size, f"{name}, with {given.size:,} entries,", "pass it in parts")
     if not np.isfinite(given).all():
         raise ValueError(f"{name} holds NaN or infinity; every entry must be finite")
     return np.array(given, dtype=np.float64, order="C")
@@ -33,6 +37,15 @@ def positive_array(value: Any, name: str) -> Floats:
     if (values <= 0).any():
         raise ValueError(f"{name} must be positive, not {values.min()}")
     return values
+
+
+def as_labels(values: Any, name: str) -> Ints:
+    labels = np.asarray(values)
+    if labels.dtype.kind not in "biu":
+        raise TypeError(
+            f"{name} must hold integers or booleans, not {labels.dtype}; convert with astype(int)"
+        )
+    return labels
 
 
 def integer(value: Any, name: str, minimum: int) -> int:

@@ -1,0 +1,106 @@
+"""Whether learning pays: what it costs, against what the full cell would.
+
+Work is counted from sizes and never timed, so that runs repeat. Its unit is about a microsecond of
+one core. The factors are fitted to timings of 2D and 3D cells; only their ratios matter.
+"""
+
+import math
+
+from dolfinx_iga2.reduced.estimate import LEAST_CHECKS
+from dolfinx_iga2.reduced.projection import LEVELS
+from dolfinx_iga2.reduced.sample import SAMPLE_SIZE
+from dolfinx_iga2.reduced.surrogate import MOST_ANCHORS, Surrogate
+
+# The share of the full model's work that may be risked on learning.
+_STAKE = 0.2
+# The share of what it saves that may be spent again. The rest covers errors of the counts.
+_REINVESTED = 0.7
+# Learning is not begun unless so many rounds are affordable: fewer trust nothing.
+_LEAST_ROUNDS = 3
+
+
+class Budget:
+    """One rank's account. All ranks must keep the same one.
+
+    Args:
+        credit: Work that may be spent whatever comes of it.
+    """
+
+    def __init__(self, credit: float = 0.0) -> None:
+        self._balance, self._asked, self._foreseen = credit, 0.0, 0.0
+
+    def ask(self, work: float, repeats: float) -> None:
+        """The full model would now do this work, and at least `repeats` times as much in all."""
+        self._foreseen = max(self._foreseen, self._asked + max(repeats, 1.0) * work)
+        self._asked += work
+
+    def save(self, work: float) -> None:
+        self._balance += _REINVESTED * work
+
+    def spend(self, work: float) -> None:
+        self._balance -= work
+
+    def affords(self, work: float) -> bool:
+        return work <= self._balance + _STAKE * self._foreseen
+
+
+def _jets(surrogate: Surrogate) -> int:
+    """The value, gradient and Hessian by the stretches."""
+    return math.comb(surrogate.coordinates.stretches + 2, 2)
+
+
+def is_worth_screening(account: Budget, surrogate: Surrogate, states: int, solve: float) -> bool:
+    """Whether to look for states that the surrogate can answer, in place of a `solve` each."""
+    work = locating_work(surrogate, states) + screening_work(surrogate, states)
+    if surrogate.projection is None:
+        rounds = _LEAST_ROUNDS * (work + 2 * fitting_work(surrogate, 1) + LEAST_CHECKS * solve)
+        return account.affords(projection_work(surrogate) + rounds)
+    each = evaluation_work(surrogate, 1) - evaluation_work(surrogate, 0)
+    return each < _REINVESTED * solve and account.affords(work)
+
+
+def locating_work(surrogate: Surrogate, states: float) -> float:
+    """To find their coordinates and branches."""
+    watched = surrogate.branches.points * surrogate.problem.inputs.size if surrogate.branches else 0
+    return 300 + states * (5 + 0.015 * watched)
+
+
+def screening_work(surrogate: Surrogate, states: float) -> float:
+    return 750 + states * (2 + 0.07 * len(surrogate.x))
+
+
+def _cubature_work(surrogate: Surrogate) -> float:
+    """For one state."""
+    assert surrogate.projection is not None
+    points, strains, width = surrogate.projection.operators.shape
+    return points * (0.3 + strains * width * (5e-4 + 1.3e-4 * (strains + width)))
+
+
+def evaluation_work(surrogate: Surrogate, states: float) -> float:
+    correction = 10 + 0.0075 * len(surrogate.x) * _jets(surrogate) ** 2
+    return 2000 + (states + 4) * (_cubature_work(surrogate) + correction)
+
+
+def checking_work(surrogate: Surrogate, states: int) -> float:
+    """To pick them, and to compare the surrogate with their solutions."""
+    return 2500 + evaluation_work(surrogate, states)
+
+
+def fitting_work(surrogate: Surrogate, anchors: int) -> float:
+    anchors, jets = min(anchors, MOST_ANCHORS), _jets(surrogate)
+    return (
+        5000 + anchors * (200 + 1.2 * jets**2) + 0.009 * anchors**3 + 1.5e-5 * (anchors * jets) ** 3
+    )
+
+
+def projection_work(surrogate: Surrogate) -> float:
+    """Of the next one, if the last is outgrown; else of the last."""
+    size, strains = surrogate.coordinates.size, surrogate.problem.inputs.size
+    points, width = 6.0 * size, 2.5 * size
+    if surrogate.projection is not None:
+        points, _, width = surrogate.projection.operators.shape
+        if surrogate.is_outgrown:
+            points, width = min(2.5 * points, LEVELS[surrogate.level].points), 1.3 * width
+    sampled = min(surrogate.problem.point_phases.size, SAMPLE_SIZE) * len(surrogate.snapshots)
+    each = strains * (0.065 * size + 0.08 * strains) + 0.13 * width * math.sqrt(points)
+    return 14000 + sampled * each + 0.014 * points**3

@@ -1,0 +1,164 @@
+"""What errors to expect of a surrogate, from those that it made at states before it knew them."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.spatial.distance
+
+from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.reduced.coordinates import Coordinates
+from dolfinx_iga2.reduced.novelty import Novelty
+from dolfinx_iga2.support.archive import Arrays
+from dolfinx_iga2.support.arrays import Floats, chunks
+
+# Fewer checks could all be lucky. Older ones speak of a model that has since changed.
+LEAST_CHECKS, RECENT_CHECKS = 4, 6
+# The worst state of a run errs by up to this factor more than the worst of the recent checks.
+_SAFETY = 3.0
+# Nothing is expected beyond this multiple of the checks' novelty, or beyond this novelty.
+_REACH, _FAR = 2.0, 0.3
+# A state is an anchor, but for round-off, below the first novelty. Below the second, a check of it
+# says nothing of other states.
+_SAME, _TOO_CLOSE = 1e-13, 1e-9
+# Below this, the strain that causes a stress is round-off.
+_NO_STRAIN = 1e-8
+# The least share by which an error of the tangent by g counts as one of the stress.
+_TANGENT_SHARE = 0.1
+# A state may be this much more compressed than any that is known to be stable.
+_COMPRESSION_MARGIN = 1.05
+# Stability is in doubt within this multiple of the distance to an anchor from an unstable state.
+_BUCKLING_REACH = 4.0
+# So many unstable states are remembered, the most recent ones.
+_MOST_UNSTABLE = 120
+
+
+class States(NamedTuple):
+    """Macro strains, with their coordinates, rotations, and `Branches.switched`."""
+
+    strains: Floats
+    x: Floats
+    rotations: Floats
+    switched: Floats
+
+    def rows(self, index: Any) -> "States":
+        return States(*(part[index] for part in self))
+
+
+class ErrorEstimate:
+    """The recent checks, and the states that are known to buckle.
+
+    On the branches that the cell has at rest, the error is taken to fall no faster than the
+    novelty, and to rise with its cube. On other branches the response may have kinks. There the
+    distance to the nearest anchor takes the novelty's place, and only such checks count.
+    """
+
+    def __init__(self, coordinates: Coordinates, centrosymmetric: bool) -> None:
+        self._coordinates, self._centrosymmetric = coordinates, centrosymmetric
+        self._order, self._higher = coordinates.inputs.order, coordinates.ranks > 1
+        # A row for each check: its state, the anchors known by then, and each stress's error rate.
+        self._checks = np.zeros((0, coordinates.size + 1 + self._order))
+        self._switched = np.zeros((0, 0))
+        self._unstable = np.zeros((0, coordinates.size))
+        self._stable_compression = 0.0
+
+    def _causes(self, x: Floats) -> Floats:
+        """What each stress's error grows with. A centrosymmetric cell has no Q without G."""
+        stretch = np.linalg.norm(x[:, ~self._higher], axis=1)
+        higher = np.linalg.norm(x[:, self._higher], axis=1)
+        causes = [np.ones(len(x)), higher + stretch * (not self._centrosymmetric), higher + stretch]
+        return np.stack(causes[: self._order], axis=1)
+
+    def expected(self, states: States, anchors: Floats, novelty: Novelty) -> tuple[Floats, Floats]:
+        """For each state, the error of each stress (infinite where unknown) and the novelty."""
+        x, size = states.x, self._coordinates.size
+        now, nearest = np.empty(len(x)), np.zeros(len(x))
+        kinked = states.switched.any(axis=1)
+        for part in chunks(len(x), len(anchors)):
+            now[part] = novelty(x[part])
+            if kinked[part].any() or len(self._unstable):
+                nearest[part] = scipy.spatial.distance.cdist(x[part], anchors).min(axis=1)
+        checks, counts = self._checks, self._checks[:, size].astype(int)
+        rates = _extrapolated(now, novelty(checks[:, :size], counts), checks[:, size + 1 :], _FAR)
+        if kinked.any():
+            own = self._switched.any(axis=1)
+            distances = scipy.spatial.distance.cdist(checks[own, :size], anchors)
+            then = np.where(np.arange(len(anchors)) < counts[own, None], distances, np.inf).min(
+                axis=1
+            )
+            rough = _extrapolated(nearest[kinked], then, checks[own, size + 1 :], np.inf)
+            rates[kinked] = np.maximum(rates[kinked], rough)
+        errors = _SAFETY * rates * np.maximum(self._causes(x), np.finfo(float).tiny)
+        errors[(now < _SAME) & ~kinked] = 0.0
+        errors[(self.extremity(states) > 1).any(axis=1) | self._may_buckle(x, anchors, nearest)] = (
+            np.inf
+        )
+        return errors, now
+
+    def extremity(self, states: States) -> Floats:
+        """[state, measure]: its compression and switched shares, over the most that was checked."""
+        known = np.zeros(1 + states.switched.shape[1])
+        known[0] = _COMPRESSION_MARGIN * self._stable_compression
+        known[1:] = self._switched.max(axis=0) if len(self._switched) else 0.0
+        measures = np.c_[self._coordinates.compression(states.x), states.switched]
+        return measures / np.maximum(known, _NO_STRAIN)
+
+    def _may_buckle(self, x: Floats, anchors: Floats, nearest: Floats) -> np.ndarray:
+        """Near an unstable state, or farther towards one than any anchor."""
+        doubtful = np.zeros(len(x), dtype=bool)
+        for unstable in self._unstable:
+            doubtful |= np.linalg.norm(x - unstable, axis=1) < _BUCKLING_REACH * nearest
+            doubtful |= x @ unstable > (anchors @ unstable).max() * (1 + _TOO_CLOSE)
+        return doubtful
+
+    def note_stability(self, x: Floats, stable: np.ndarray) -> None:
+        self._unstable = np.r_[self._unstable, x[~stable]][-_MOST_UNSTABLE:]
+        compression = self._coordinates.compression(x[stable])
+        self._stable_compression = compression.max(initial=self._stable_compression)
+
+    def record(self, states: States, misfit: Packed, anchors: int, novelty: Floats) -> None:
+        """Remember how far the surrogate was from full solves, when it had so many anchors."""
+        assert misfit.tangent is not None
+        errors, causes = self._coordinates.norms(misfit.stress), self._causes(states.x)
+        rates = np.divide(errors, causes, out=np.zeros_like(errors), where=causes > _NO_STRAIN)
+        # The tangent speaks for the directions of g that a state does not happen to have.
+        higher = np.linalg.norm(states.x[:, self._higher], axis=1)[:, None]
+        shares = np.divide(higher, causes, out=np.ones_like(causes), where=rates > 0)
+        if self._higher.any():
+            by_g = np.sqrt(np.mean(misfit.tangent[:, :, self._higher] ** 2, axis=2))
+            by_g = np.maximum(shares, _TANGENT_SHARE) * self._coordinates.norms(by_g)
+            rates[:, 1:] = np.maximum(rates, by_g)[:, 1:]
+        telling = (novelty > _TOO_CLOSE) | states.switched.any(axis=1)
+        rows = np.c_[states.x, np.full(len(rates), anchors), rates][telling]
+        earlier = self._switched.reshape(len(self._checks), states.switched.shape[1])
+        checks, switched = np.r_[self._checks, rows], np.r_[earlier, states.switched[telling]]
+        kinked, kept = switched.any(axis=1), max(RECENT_CHECKS, len(rows))
+        recent = np.union1d(np.arange(len(checks))[-kept:], np.flatnonzero(kinked)[-2 * kept :])
+        self._checks, self._switched = checks[recent], switched[recent]
+
+    def forget_anchors(self, anchors: np.ndarray) -> None:
+        size = self._coordinates.size
+        self._checks[:, size] -= (anchors < self._checks[:, size, None]).sum(axis=1)
+
+    def to_arrays(self) -> Arrays:
+        return {
+            "checks": self._checks,
+            "switched": self._switched,
+            "unstable": self._unstable,
+            "stable compression": np.array(self._stable_compression),
+        }
+
+    def from_arrays(self, arrays: Mapping[str, np.ndarray]) -> None:
+        self._checks, self._switched = arrays["checks"].copy(), arrays["switched"]
+        self._unstable = arrays["unstable"]
+        self._stable_compression = float(arrays["stable compression"])
+
+
+def _extrapolated(now: Floats, then: Floats, rates: Floats, far: float) -> Floats:
+    """[state, stress], from each check's `rates` at its own novelty or distance, `then`."""
+    result = np.zeros((len(now), rates.shape[1]))
+    for before, rate in zip(np.maximum(then, _SAME), rates):
+        ratio = now / before
+        result = np.maximum(result, np.outer(np.maximum(ratio, ratio**3), rate))
+    result[now > (min(_REACH * then.max(), far) if len(then) >= LEAST_CHECKS else -1.0)] = np.inf
+    return result

@@ -1,0 +1,105 @@
+"""How unfamiliar a state is: the posterior deviation of a Gaussian process on the known ones.
+
+See Rasmussen and Williams, Gaussian Processes for Machine Learning, sections 2.2 and 5.4.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg.lapack
+import scipy.spatial.distance
+
+from dolfinx_iga2.support.arrays import Floats, Ints
+
+# Added to a Gram matrix's diagonal, so that round-off leaves it positive definite.
+JITTER = 1e-12
+# The data's own noise, when the scales are fitted: that of a tangent, squared, is far below it.
+_DATA_NOISE = 1e-10
+# Candidates for the scales, in strain, from a sharp onset of buckling to a nearly linear cell.
+_WIDTHS = (0.004, 0.008, 0.016, 0.03, 0.06, 0.12, 0.18, 0.25, 0.35, 0.5, 0.7, 1.0)
+_REACHES = (1.0, 0.25, 0.06)
+# With fewer states the likelihood says nothing, and the scales of a usual rubber are assumed.
+_LEAST_STATES, _USUAL_SCALE = 6, 0.5
+
+
+class Scales(NamedTuple):
+    """The distances over which the data change: in the first `stretches` coordinates, and in g."""
+
+    stretches: int
+    width: float
+    reach: float
+
+    def squared_distances(self, first: Floats, second: Floats) -> Floats:
+        s = slice(self.stretches)
+        return (
+            scipy.spatial.distance.cdist(first[:, s], second[:, s], "sqeuclidean") / self.width**2
+        )
+
+    def noise(self, x: Floats, power: int) -> Floats:
+        """The variance of what depends on this power of g."""
+        return (np.linalg.norm(x[:, self.stretches :], axis=1) / self.reach) ** (2 * power)
+
+
+def _cholesky(squared_distances: Floats, noise: Floats) -> Floats:
+    gram = np.exp(-0.5 * squared_distances)
+    gram.flat[:: len(gram) + 1] += noise
+    root, failed = scipy.linalg.lapack.dpotrf(gram, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("a Gram matrix is not positive definite")
+    return root
+
+
+def _whitened(root: Floats, data: Floats) -> Floats:
+    return scipy.linalg.lapack.dtrtrs(root, data, lower=True)[0]
+
+
+def likeliest_scales(x: Floats, stretches: int, samples: list[tuple[Floats, int]]) -> Scales:
+    """By maximum likelihood.
+
+    Each sample is data [state but the first, output], relative to the first state's, with the power
+    of g in which it is noisy.
+    """
+    if len(x) < _LEAST_STATES or not samples:
+        return Scales(stretches, _USUAL_SCALE, _USUAL_SCALE)
+    unit, scores = Scales(stretches, 1.0, 1.0), {}
+    squared, noise = unit.squared_distances(x, x), unit.noise(x, 1)
+    for width, reach in itertools.product(_WIDTHS, _REACHES):
+        scores[width, reach] = 0.0
+        for data, power in samples:
+            root = _cholesky(squared / width**2, (noise / reach**2) ** power + _DATA_NOISE)[1:, 1:]
+            misfit = np.square(_whitened(root, data)).sum()
+            scores[width, reach] += np.log(misfit) + 2 * np.log(root.diagonal()).sum() / len(root)
+    return Scales(stretches, *min(scores, key=scores.__getitem__))
+
+
+class Novelty:
+    """From 0 at the `known` states to about 1 far from them."""
+
+    def __init__(self, scales: Scales, known: Floats) -> None:
+        self._scales, self._known, self._noise = scales, known, scales.noise(known, 2)
+        self._root = _cholesky(scales.squared_distances(known, known), self._noise + JITTER)
+
+    def floor(self, x: Floats) -> Floats:
+        """The part that is due to g, and that no further solve removes."""
+        return np.sqrt(self._scales.noise(x, 2))
+
+    def __call__(self, x: Floats, counts: Ints | None = None) -> Floats:
+        """With `counts`, as it was when each state had only so many of the known ones."""
+        squared = self._scales.squared_distances(self._known, x)
+        explained = _whitened(self._root, np.exp(-0.5 * squared)) ** 2
+        squared += self._noise[:, None]
+        if counts is not None:
+            later = np.arange(len(squared))[:, None] >= counts
+            explained[later], squared[later] = 0.0, np.inf
+        variance = np.maximum(1 - explained.sum(axis=0), JITTER)
+        # Very close to a known state the variance is round-off, and the distance speaks.
+        return np.sqrt(np.minimum(variance, squared.min(axis=0)) + self._scales.noise(x, 2))
+
+    def covariance(self, x: Floats) -> Floats:
+        """Between the states, given the known ones."""
+        prior, cross = (
+            np.exp(-0.5 * self._scales.squared_distances(a, x)) for a in (x, self._known)
+        )
+        explained = _whitened(self._root, cross)
+        return prior - explained.T @ explained + np.diag(self._scales.noise(x, 2) + 2 * JITTER)
