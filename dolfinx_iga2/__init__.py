@@ -24,10 +24,11 @@ from dolfinx_iga2.macro.stress import HomogenizedStress
 from dolfinx_iga2.rve import RVE, ReducedRVE
 from dolfinx_iga2.splines.convert import as_patch
 from dolfinx_iga2.splines.patch import Patch, box, multilinear
-from dolfinx_iga2.support.errors import ConvergenceError, InstabilityWarning
+from dolfinx_iga2.support.errors import AccuracyWarning, ConvergenceError, InstabilityWarning
 
 __all__ = [
     "RVE",
+    "AccuracyWarning",
     "Checkpoint",
     "ConvergenceError",
     "Function",

@@ -11,13 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_iga2.cell.constraints import BOUNDARIES
+from dolfinx_iga2.cell.fidelity import check_geometry
 from dolfinx_iga2.cell.fields import MicroFields
 from dolfinx_iga2.cell.grid import Grid, box_basis
 from dolfinx_iga2.cell.memory import require_room
+from dolfinx_iga2.cell.phases import Geometry, require_no_path
 from dolfinx_iga2.cell.points import CellPoints, warn_of_buckling
 from dolfinx_iga2.cell.problem import CellProblem, UFLEnergy
 from dolfinx_iga2.cell.solver import CellSolver
 from dolfinx_iga2.cell.state import CellState
+from dolfinx_iga2.cell.stiffening import check_moduli
 from dolfinx_iga2.contract.inputs import gradients
 from dolfinx_iga2.contract.material import PointMaterial, silent
 from dolfinx_iga2.contract.packed import Packed
@@ -94,8 +97,10 @@ class RVE:
         functions = _labelled(energy)
         require_room(self.cells, self.degree, smoothness, boundary)
         basis = box_basis(self.cells, self.size, self.degree, smoothness, boundary != "dirichlet")
-        problem = CellProblem(Grid(basis), functions, phases, boundary, smoothness, tolerance)
-        self._solver = CellSolver(problem)
+        geometry = Geometry(phases, list(functions), self.size)
+        problem = CellProblem(Grid(basis), functions, geometry, boundary, smoothness, tolerance)
+        check_geometry(problem, geometry, size_is_scalar=np.ndim(size) == 0)
+        self._solver = CellSolver(problem, check_moduli=check_moduli)
         self._guess: CellState | None = None
         self._last = pack_strain(self.dim, None, np.eye(self.dim))
 
@@ -288,6 +293,12 @@ def _require_dimension(rve: RVE, dim: int) -> None:
 
 
 def _dimensions(cells: Any, size: Any, phases: Any) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    require_no_path(phases)
+    if np.ndim(size) > 1:
+        raise ValueError(
+            f"size must be one edge length or one for each direction, not a matrix of shape "
+            f"{np.shape(size)}: an RVE is a box along the axes, so give a rectangular period"
+        )
     image = () if phases is None or callable(phases) else np.shape(phases)
     if cells is None and not image:
         raise ValueError("cells is missing: say how many the RVE has, as in cells=(8, 8, 8)")

@@ -123,6 +123,40 @@ def third_gradient(mu):
     return lambda F, G, H: second(F, G) + 1e-4 * mu * ufl.inner(H, H)
 
 
+def hooke(E, nu):
+    mu, lmbda = E / (2 + 2 * nu), E * nu / ((1 + nu) * (1 - 2 * nu))
+
+    def energy(F):
+        strain = ufl.sym(F) - ufl.Identity(F.ufl_shape[0])
+        return mu * ufl.inner(strain, strain) + lmbda / 2 * ufl.tr(strain) ** 2
+
+    return energy
+
+
+def plane_elastic(factor):
+    """The material of gradient.json."""
+
+    def energy(F):
+        strain = ufl.sym(F) - ufl.Identity(F.ufl_shape[0])
+        return factor * (ufl.inner(strain, strain) + 0.75 * ufl.tr(strain) ** 2)
+
+    return energy
+
+
+def reference_cell(name):
+    """The arguments of an RVE of gradient.json, but for its size and boundary."""
+    factors = np.array(reference("gradient")[name]["factors"])
+    values, labels = np.unique(factors, return_inverse=True)
+    energies = {k: plane_elastic(float(value)) if value else None for k, value in enumerate(values)}
+    return {"energy": energies, "phases": labels.reshape(factors.shape), "continuity": 0}
+
+
+def porous_cell(energy, size):
+    """A round void of 40%."""
+    void = iga.microstructures.spheres([0, 0], size * np.sqrt(0.4 / np.pi))
+    return iga.RVE({0: energy, 1: None}, void, size, (16, 16), boundary="periodic-mean")
+
+
 def blotches(dim, cells=4):
     """Two phases without any symmetry."""
     return (np.random.default_rng(3).random((cells,) * dim) < 0.4).astype(int)
@@ -158,6 +192,16 @@ def cantilever(
     residual = virtual_work(stress, v, order) - t * traction * v[1] * iga.ds(V.mesh, "right")
     clamp = fem.dirichletbc(np.zeros(2), iga.boundary_dofs(V, "left"), V)
     return iga.MacroProblem(residual, stress, [clamp]), stress, t
+
+
+def block(material, motion, cells, order=1, comm=MPI.COMM_WORLD, **options):
+    """The unit square, clamped on the left and moved on the right: (problem, stress, t)."""
+    V = space(iga.box((0, 0), (1, 1), cells), (2,), comm)
+    u, t = iga.Function(V), fem.Constant(V.mesh, 0.0)
+    stress = iga.HomogenizedStress(u, material, **options)
+    moved = iga.dirichletbc(t * fem.Constant(V.mesh, np.array(motion, float)), "right", V)
+    residual = virtual_work(stress, ufl.TestFunction(V), order)
+    return iga.MacroProblem(residual, stress, [moved, iga.dirichletbc(0.0, "left", V)]), stress, t
 
 
 def tip(stress, length=1.0):

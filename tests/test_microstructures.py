@@ -16,7 +16,7 @@ HOLE = np.pad(np.ones((4, 4), dtype=int), 2)
 def test_images_of_any_type_and_resolution(kind):
     image = blotches(2)
     finer = np.kron(image, np.ones((3, 2), dtype=int))
-    rve = iga.RVE(TWO, finer.tolist() if kind is list else finer.astype(kind), cells=(4, 4))
+    rve = iga.RVE(TWO, finer.tolist() if kind is list else finer.astype(kind), (1, 1), cells=(4, 4))
     assert rve.volume_fractions == pytest.approx({0: 1 - image.mean(), 1: image.mean()})
     assert relative(rve.moduli(), iga.RVE(TWO, image).moduli()) < 1e-14
 

@@ -86,7 +86,7 @@ def test_soft_phases_have_one_equilibrium_however_it_is_reached(contrast, F, mon
     sudden._solver._with_fading_stiffness = lambda load: fadings.append(load) or fade(load)
     faded = sudden.homogenize(F)
     assert len(fadings) == 1
-    monkeypatch.setattr("dolfinx_iga2.cell.solver._SOFT", 0.0)
+    monkeypatch.setattr("dolfinx_iga2.cell.solver.SOFT", 0.0)
     path = np.eye(2) + np.linspace(0, 1, 61)[:, None, None] * (F - np.eye(2))
     assert relative(faded.P, five_discs(contrast).homogenize(path).P[-1]) < 1e-8
 

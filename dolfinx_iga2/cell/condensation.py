@@ -46,7 +46,7 @@ class Condenser:
         self._solver, self._tolerance = solver, tolerance
         self.targets: Targets | None = None
         self._latest: tuple[Inputs, Floats] | None = None
-        self._softening = 1.0
+        self._softening, self._coupling = 1.0, np.zeros((0, 0))
 
     def forget(self) -> None:
         self.targets, self._latest, self._softening = None, None, 1.0
@@ -57,11 +57,15 @@ class Condenser:
         assert self._latest is not None
         return inputs.converted(self._latest[1], self._latest[0])
 
+    def constraint_stiffness(self, block: slice) -> Floats:
+        """What the constraints add to a diagonal block of the tangent that was just condensed."""
+        return self._solver.constraint_energy(self._coupling[:, block])
+
     def condense(self, load: Load, w: Floats, forces: Floats) -> Condensed:
         inputs, (right, direct) = load.inputs, self._solver.linearise(load, w, coupled=True)
         if not math.isfinite(np.vdot(direct, direct)):
             raise SingularError
-        right[:, -1] = forces
+        right[:, -1], self._coupling = forces, right
         if self._solver.is_exact:
             self._solver.update()
             x = self._solver.solve(right)

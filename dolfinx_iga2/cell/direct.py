@@ -55,12 +55,12 @@ class DirectSolver:
         self.tree = tree = FrontTree(self.matrix, constraints.positions)
         matrix, self._constraints = self.matrix, constraints
 
-        def build(single: bool) -> LinearSolver:
-            solver = factorisation(matrix, tree, single)
-            return Constrained(solver, constraints.rows) if len(constraints.rows) else solver
-
-        self.factor = MixedPrecision(build, allows_single=tree.flops > _EXACT_FLOPS)
-        self._solver: LinearSolver = self.factor
+        self.factor = MixedPrecision(
+            lambda single: factorisation(matrix, tree, single), tree.flops > _EXACT_FLOPS
+        )
+        rows = constraints.rows
+        self._whole = Constrained(self.factor, rows) if len(rows) else self.factor
+        self._solver: LinearSolver = self._whole
         self.is_ready = self._is_current = False
         self.negative_modes = 0
         iteration = 4 * _TYPICAL_COLUMNS * (tree.factor_size + matrix.blocks.size)
@@ -89,6 +89,14 @@ class DirectSolver:
 
     def solve(self, right: Floats, definite: bool = False) -> Floats:
         return self._solver.solve(right, definite)
+
+    def constraint_energy(self, forces: Floats) -> Floats:
+        if self._whole is self.factor:
+            return np.zeros((forces.shape[1],) * 2)
+        rows = self._constraints.rows
+        both = rows @ self.factor.solve(np.c_[rows.T, forces])
+        compliance, violations = np.hsplit(both, [len(rows)])
+        return violations.T @ np.linalg.solve(compliance, violations)
 
     def refine(self, forces: Floats, guess: Floats, tolerances: Floats) -> tuple[Floats, Floats]:
         reusable = self.factor.is_single and not self._is_past_its_best()
@@ -140,9 +148,9 @@ class DirectSolver:
             yield
             return
         part = FrontTree(self.matrix, self._constraints.positions, nodes)
-        self._solver = LocalUpdates(self.matrix, part, self.factor, self._constraints.project)
+        self._solver = LocalUpdates(self.matrix, part, self._whole, self._constraints.project)
         self.update_cost, self.is_ready = 0.0, False
         try:
             yield
         finally:
-            self._solver, self.update_cost, self.is_ready = self.factor, cost, False
+            self._solver, self.update_cost, self.is_ready = self._whole, cost, False

@@ -1,6 +1,6 @@
 """Which phase each Gauss point of the cell has, and which cells a true void removes."""
 
-import warnings
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,62 +8,98 @@ import numpy as np
 
 from dolfinx_iga2.cell.connectivity import held_cells
 from dolfinx_iga2.cell.grid import Grid
-from dolfinx_iga2.splines.tensor import TensorBasis
 from dolfinx_iga2.support.arrays import Floats, Ints, as_labels
 
+# Relative to a length or a volume, so that ties are not left to round-off.
+_TIE = 1e-12
 
-def _voxel_labels(image: Ints, points: Floats, size: Floats) -> Ints:
-    if image.ndim != len(size) or image.size == 0:
-        raise ValueError(f"phases must have {len(size)} non-empty axes, not shape {image.shape}")
-    # A point on a face between voxels takes the inner one, so a symmetric image stays symmetric.
-    scaled = (points * (1 - 1e-12) / size + 0.5) * image.shape
-    return image[tuple(np.floor(scaled + 1e-14 * np.array(image.shape)).astype(int).T)]
+
+class Geometry:
+    """The phases as the user gave them: None, an image, or a callable of x.
+
+    Attributes:
+        image: The image, if it is one.
+    """
+
+    def __init__(self, phases: Any, labels: list[int], size: tuple[float, ...]) -> None:
+        self._phases, self._labels, self._size = phases, labels, np.array(size)
+        self.is_given = phases is not None
+        self.image: Ints | None = None
+        if phases is None and len(labels) > 1:
+            raise ValueError(f"there are {len(labels)} energies: say with phases where each is")
+        if phases is not None and not callable(phases):
+            self.image = image = as_labels(phases, "phases")
+            if image.ndim != len(size) or image.size == 0:
+                raise ValueError(
+                    f"phases must have {len(size)} non-empty axes, not shape {image.shape}"
+                    + colour_advice(image.shape)
+                )
+            self.positions(np.unique(image))
+
+    def positions(self, found: Ints) -> Ints:
+        """Where each of these labels stands among those that have an energy."""
+        present, inverse = np.unique(found, return_inverse=True)
+        if missing := [int(label) for label in present if int(label) not in self._labels]:
+            raise ValueError(
+                f"phases has the label {missing[0]}, which has no energy: give it one in the "
+                f"dict, which has {self._labels}, or None for a void"
+                + colour_advice(() if self.image is None else self.image.shape)
+            )
+        return np.array([self._labels.index(int(label)) for label in present])[inverse]
+
+    def labels_at(self, points: Floats) -> Ints:
+        if self._phases is None:
+            return np.full(len(points), self._labels[0])
+        if self.image is not None:
+            # On a face between voxels, the inner one counts: a symmetric image stays symmetric.
+            shape = np.array(self.image.shape)
+            scaled = (points * (1 - _TIE) / self._size + 0.5) * shape + 1e-14 * shape
+            return self.image[tuple(np.floor(scaled).astype(int).T)]
+        found = as_labels(self._phases(points.T.copy()), "the result of phases")
+        if found.shape != (len(points),):
+            raise ValueError(
+                f"phases must return {len(points)} labels for x of shape {points.T.shape}, "
+                f"not shape {found.shape}"
+            )
+        return found
+
+
+def require_no_path(phases: Any) -> None:
+    if isinstance(phases, str | bytes | os.PathLike):
+        raise TypeError(
+            f"phases must be an array of labels or a callable, not the file name {phases!r}: read "
+            "the image first, and turn its colours or grey levels into integer labels"
+        )
+
+
+def colour_advice(shape: tuple[int, ...]) -> str:
+    """Empty, unless the shape is that of a picture with its colour channels."""
+    if len(shape) == 3 and shape[2] <= 4 and min(shape[:2]) > 2 * shape[2] > 2:
+        return (
+            f". If the last axis of shape {shape} holds a picture's colours (RGB, RGBA), make one "
+            "label a pixel, as in image[..., 0] > 127"
+        )
+    return ""
 
 
 class PhaseMap:
-    """`index[cell, point]` is a position in `labels`; `solid` marks the cells that are kept."""
+    """The phases as they are solved.
 
-    def __init__(self, phases: Any, energies: Mapping[int, Any], grid: Grid) -> None:
-        basis, cells, self._weights = grid.basis, grid.cells, grid.weights
-        points = grid.coordinates(cells).reshape(-1, basis.dim)
-        if phases is None:
-            if len(energies) > 1:
-                raise ValueError(
-                    f"there are {len(energies)} energies: say with phases where each is"
-                )
-            sampled = np.full(len(points), next(iter(energies)))
-            used = sampled[:1]
-        elif callable(phases):
-            sampled = used = as_labels(phases(points.T.copy()), "the result of phases")
-            if sampled.shape != (len(points),):
-                raise ValueError(
-                    f"phases must return {len(points)} labels for x of shape {points.T.shape}, "
-                    f"not shape {sampled.shape}"
-                )
-        else:
-            used = as_labels(phases, "phases")
-            size = np.array([factor.widths.sum() for factor in basis.factors])
-            sampled = _voxel_labels(used, points, size)
-        present = [int(label) for label in np.unique(used)]
-        if missing := [label for label in present if label not in energies]:
-            raise ValueError(
-                f"phases has the label {missing[0]}, which has no energy: give it one in the "
-                f"dict, which has {list(energies)}, or None for a void"
-            )
-        self.labels = list(energies)
-        found, inverse = np.unique(sampled, return_inverse=True)
-        positions = np.array([self.labels.index(int(label)) for label in found])
-        self.index = positions[inverse].reshape(len(cells), -1)
-        self._is_void = np.array([energies[label] is None for label in self.labels])
-        self.solid = np.ones(len(cells), dtype=bool)
-        if self._is_void[self.index].any():
-            self._remove_voids(basis)
-        fractions = self.volume_fractions()
-        if lost := [label for label in present if fractions[label] == 0]:
-            warnings.warn(
-                f"phase {lost[0]} is too thin for the mesh and is left out: use more cells",
-                stacklevel=4,
-            )
+    Attributes:
+        index: [cell, Gauss point], a position in `labels`.
+        solid: The cells that are kept.
+        floating: Solid cells that nothing holds, and that count as void.
+    """
+
+    def __init__(self, geometry: Geometry, energies: Mapping[int, Any], grid: Grid) -> None:
+        self.labels, self._weights = list(energies), grid.weights
+        points = grid.coordinates(grid.cells).reshape(-1, grid.dim)
+        self.index = geometry.positions(geometry.labels_at(points)).reshape(len(grid.cells), -1)
+        self.is_void = np.array([energies[label] is None for label in self.labels])
+        self.solid = np.ones(len(grid.cells), dtype=bool)
+        self.floating = ~self.solid
+        if self.is_void[self.index].any():
+            self._remove_voids(grid)
 
     def _shares(self) -> Floats:
         """[cell, phase]: the volume of each phase in each cell."""
@@ -78,21 +114,23 @@ class PhaseMap:
         """The label that fills most of each cell."""
         return np.array(self.labels)[self._shares().argmax(axis=1)]
 
-    def _remove_voids(self, basis: TensorBasis) -> None:
+    def _remove_voids(self, grid: Grid) -> None:
         """A cell is void or solid as a whole: a few Gauss points could not hold its nodes."""
         shares = self._shares()
-        filled = np.where(self._is_void, 0.0, shares)
-        self.solid = filled.sum(axis=1) >= (0.5 - 1e-12) * shares.sum(axis=1)
-        held = held_cells(self.solid.reshape(basis.cells), basis).ravel()
+        filled = np.where(self.is_void, 0.0, shares)
+        mostly_solid = filled.sum(axis=1) >= (0.5 - _TIE) * shares.sum(axis=1)
+        self.solid = held = held_cells(mostly_solid.reshape(grid.basis.cells), grid.basis).ravel()
+        self.floating = mostly_solid & ~held
         if not held.any():
-            raise ValueError("phases leaves no solid that is held by the cell's boundary")
-        if (self.solid & ~held).any():
-            warnings.warn(
-                f"{(self.solid & ~held).sum()} solid cells float in the void. They carry no load "
-                "and are counted as void",
-                stacklevel=5,
+            cut = ((filled.sum(axis=1) > 0) & self.is_void[self.index].any(axis=1)).any()
+            coarse = (
+                f": a cell is solid only if most of it is, which on cells={grid.basis.cells} keeps "
+                f"{mostly_solid.mean():.1%} of the volume for the {filled.sum():.1%} given. If the "
+                "walls are thinner than a cell, use more cells, or a soft energy in place of None"
             )
-        self.solid = held
-        emptied = np.where(self._is_void, shares, -1.0).argmax(axis=1)
+            raise ValueError(
+                f"phases leaves no solid that is held by the cell's boundary{coarse * bool(cut)}"
+            )
+        emptied = np.where(self.is_void, shares, -1.0).argmax(axis=1)
         replacement = np.where(held, filled.argmax(axis=1), emptied)[:, None]
-        self.index = np.where(self._is_void[self.index] == held[:, None], replacement, self.index)
+        self.index = np.where(self.is_void[self.index] == held[:, None], replacement, self.index)

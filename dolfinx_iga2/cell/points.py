@@ -1,6 +1,5 @@
 """One cell solver serving many points, each with its own guess."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from dolfinx_iga2.contract.inputs import Inputs
 from dolfinx_iga2.contract.material import Audit, MaterialState, PointMaterial, Report
 from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.support.arrays import Floats, Ints
-from dolfinx_iga2.support.errors import ConvergenceError, InstabilityWarning
+from dolfinx_iga2.support.errors import ConvergenceError, InstabilityWarning, warn
 
 # Strains this close are equal but for the round-off of the macro gradients.
 _SAME_STRAIN = 2.0**-46
@@ -31,16 +30,15 @@ def distinct_strains(inputs: Inputs, values: Floats, size: float) -> tuple[Ints,
     return first[by_position], np.argsort(by_position)[group.ravel()]
 
 
-def warn_of_buckling(negative_modes: Ints, stacklevel: int = 2) -> None:
+def warn_of_buckling(negative_modes: Ints) -> None:
     """For some states, with the number of each one's negative modes."""
     if negative_modes.any():
         states = f" at {np.count_nonzero(negative_modes)} of {len(negative_modes)} states"
-        warnings.warn(
+        warn(
             f"an RVE is in an unstable equilibrium{states * (len(negative_modes) > 1)}: it would "
             f"buckle in {negative_modes.max()} mode(s), and be softer than its response says. Give "
             "the phases a slight imperfection to follow the buckled path",
             InstabilityWarning,
-            stacklevel=stacklevel + 1,
         )
 
 

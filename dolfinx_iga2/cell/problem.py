@@ -9,13 +9,17 @@ import numpy as np
 from dolfinx_iga2.cell.constraints import BOUNDARIES
 from dolfinx_iga2.cell.formulation import TaylorFormulation
 from dolfinx_iga2.cell.grid import Grid
-from dolfinx_iga2.cell.phases import PhaseMap
+from dolfinx_iga2.cell.phases import Geometry, PhaseMap
 from dolfinx_iga2.contract.inputs import gradients
 from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.laws.energy import Energy
 from dolfinx_iga2.support.arrays import Floats, Ints
 
 type UFLEnergy = Callable[..., Any]
+
+# Below this share of the stiffest phase's modulus a phase is soft: a void's fill, or rubber around
+# particles.
+SOFT = 1e-3
 
 
 class CellProblem:
@@ -32,16 +36,17 @@ class CellProblem:
         self,
         grid: Grid,
         functions: Mapping[int, UFLEnergy | None],
-        phases: Any,
+        geometry: Geometry,
         boundary: str,
         continuity: int,
         tolerance: float,
     ) -> None:
         self.grid, self.dim, self.tolerance = grid, grid.dim, tolerance
-        self.phases = PhaseMap(phases, functions, grid)
+        self.continuity = continuity
+        self.phases = PhaseMap(geometry, functions, grid)
         fractions = self.phases.volume_fractions()
         energies = {
-            label: Energy(function, self.dim, "energy" if phases is None else f"energy[{label}]")
+            label: Energy(function, self.dim, f"energy[{label}]" if geometry.is_given else "energy")
             for label, function in functions.items()
             if function is not None and fractions[label] > 0
         }
@@ -56,7 +61,7 @@ class CellProblem:
             )
         used = np.isin(self.phases.labels, list(energies))
         self.point_phases = np.where(used, np.cumsum(used) - 1, -1)[self.phases.index]
-        moduli = self.moduli()[self.point_phases].mean(axis=1)
+        moduli = self.cell_moduli()
         self.formulation = TaylorFormulation(grid, boundary, order, self.phases.solid, moduli)
         self.constraints = self.formulation.constraints
         self.needs_positive_volume = any(e.needs_positive_volume() for e in self.energies)
@@ -70,6 +75,10 @@ class CellProblem:
     def moduli(self) -> Floats:
         """Each energy's largest modulus at rest."""
         return np.array([energy.modulus for energy in self.energies])
+
+    def cell_moduli(self) -> Floats:
+        """Their mean over each cell's Gauss points."""
+        return np.r_[self.moduli(), 0.0][self.point_phases].mean(axis=1)
 
     def seems_objective(self) -> bool:
         """Whether a rotation leaves the energies unchanged, at some sample strains."""

@@ -10,7 +10,7 @@ from dolfinx_iga2.cell.constraints import Constraints
 from dolfinx_iga2.cell.direct import DirectSolver
 from dolfinx_iga2.cell.newton import Newton, Targets
 from dolfinx_iga2.cell.operator import Operator
-from dolfinx_iga2.cell.problem import CellProblem
+from dolfinx_iga2.cell.problem import SOFT, CellProblem
 from dolfinx_iga2.cell.state import CellState, Load, Solution
 from dolfinx_iga2.cell.tangent import TangentSolver
 from dolfinx_iga2.contract.inputs import Inputs, gradients
@@ -25,11 +25,9 @@ _SMALLEST_SUBSTEP = 2.0**-10
 _CONFIRMATIONS = 5
 # and by what factor in the decrement it must differ to do so.
 _DISAGREEMENT = 4.0
-# Below this share of the stiffest phase's modulus a phase is soft: a void's fill, or rubber around
-# particles. Newton's method then has a narrow valley to follow, and may need help.
-_SOFT = 1e-3
-# The help is to raise such phases to this share, and to let them fade by a factor at a time. Ten
-# as the factor doubles the work. Each stage is solved to a rough decrement, relative to the phase.
+# With a soft phase Newton's method has a narrow valley to follow. Where it fails, such phases are
+# raised to this share of the stiffest modulus, and fade by a factor at a time; 10 as the factor
+# doubles the work. Each stage is solved to a rough decrement, relative to the phase.
 _STIFFENED, _FADE, _ROUGH = 3e-2, 10**0.5, 1e-5
 # A rotation may change the response by this share, far below any reduced model's tolerance.
 _OBJECTIVITY = 1e-9
@@ -43,6 +41,10 @@ _SINGULAR = "the cell's stiffness is singular or not finite: some deformation co
 class CellSolver:
     """One workspace, for any number of states.
 
+    Args:
+        check_moduli: Is shown the tangent by F at rest, with the constraints on the whole cell and
+            without, once it is known.
+
     Attributes:
         is_objective: Whether the energies seem so. It only chooses the frame of the unknowns.
     """
@@ -51,6 +53,7 @@ class CellSolver:
         self,
         problem: CellProblem,
         tangent_solver: Callable[[Operator, Constraints], TangentSolver] = DirectSolver,
+        check_moduli: Callable[[CellProblem, Floats, Floats], None] | None = None,
     ) -> None:
         self.problem, self.operator = problem, Operator(problem)
         self.tangent_solver = tangent_solver(self.operator, problem.constraints)
@@ -59,6 +62,7 @@ class CellSolver:
         self._rest = CellState(first, first.rest, np.zeros(self.operator.size))
         self._identity = np.eye(problem.dim)
         self._version: bytes | None = None
+        self._check_moduli = check_moduli
         self.solves = 0
         # Sum factorisation makes a point's work grow with the roots of its moduli and functions.
         moduli = np.array([np.count_nonzero(energy.slots >= 0) for energy in problem.energies])
@@ -75,7 +79,7 @@ class CellSolver:
             self._stiffest = float(moduli.max()) or 1.0
             # A phase without stiffness at rest cannot be stiffened by a factor.
             self._softness = np.where(moduli > 0, moduli / self._stiffest, 1.0)
-            self._has_soft_phase = bool(self._softness.min() < _SOFT)
+            self._has_soft_phase = bool(self._softness.min() < SOFT)
             self._condenser.forget()
         return version
 
@@ -131,7 +135,7 @@ class CellSolver:
         condenser, rest, inputs = self._condenser, self._rest, load.inputs
         try:
             if condenser.targets is None:
-                condenser.condense(Load(inputs, inputs.rest, self._identity), rest.w, rest.w)
+                self._linearise_at_rest(inputs)
             goal = inputs.turned(load.e, load.frame.T)
             newton = self._follow(load, goal, guess or rest, tangent)
             if not tangent:
@@ -148,6 +152,15 @@ class CellSolver:
         # The straight way from the guess may cross states that do not exist.
         condenser.forget()
         return self._solve(load, None, tangent)
+
+    def _linearise_at_rest(self, inputs: Inputs) -> None:
+        load, w = Load(inputs, inputs.rest, self._identity), self._rest.w
+        tangent, F = self._condenser.condense(load, w, w).tangent, inputs.blocks["F"]
+        check, self._check_moduli = self._check_moduli, None
+        if check is not None:
+            check(
+                self.problem, tangent[F, F], tangent[F, F] - self._condenser.constraint_stiffness(F)
+            )
 
     @property
     def _targets(self) -> Targets:

@@ -36,6 +36,9 @@ class TangentSolver(LinearSolver, Protocol):
         Afterwards `negative_modes` is that of K.
         """
 
+    def constraint_energy(self, forces: Floats) -> Floats:
+        """forcesᵀ K⁻¹ forces without the constraints, less the same with them; roughly."""
+
     def forget(self) -> None:
         """What was last taken up is no guide to K any more."""
 

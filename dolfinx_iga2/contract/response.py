@@ -96,7 +96,10 @@ def unpack(inputs: Inputs, packed: Packed) -> Response:
 def pack(inputs: Inputs, response: Any, count: int) -> Packed:
     """A callback's answer for `count` points, checked and packed."""
     if not isinstance(response, Response):
-        raise TypeError(f"the callback must return an iga.Response, not {type(response).__name__}")
+        raise TypeError(
+            f"the callback must return an iga.Response, not {type(response).__name__}. If it is a "
+            "UFL energy, wrap it as iga.Hyperelastic(energy)"
+        )
 
     def block(name: str, *by: Input) -> Any:
         """Zero if left out; else summed over the tensor entries that share a packed one."""

@@ -49,6 +49,19 @@ def count_strains(function: Any, name: str) -> int:
     return count
 
 
+def _misnamed_strains(function: Any, name: str) -> str:
+    """Empty, unless a required parameter is named otherwise than the gradient that it gets."""
+    names = list(inspect.signature(function).parameters)[: count_strains(function, name)]
+    for own, gradient in list(zip(names, GRADIENTS))[1:]:
+        if own != gradient.name:
+            return (
+                f"{name} gets the tensor {gradient.name}, a higher gradient of the deformation, as "
+                f"its parameter {own}. If {own} is a material parameter, give it a default value, "
+                "bind it with functools.partial by keyword, or use a fem.Constant"
+            )
+    return ""
+
+
 @functools.cache
 def _domain(dim: int) -> ufl.Mesh:
     cell = {2: "triangle", 3: "tetrahedron"}[dim]
@@ -71,11 +84,15 @@ class Translation:
         self._constants: dict[fem.Constant, tuple[Expr, slice]] = {}
         strains = [self._strain(rank + 1) for rank in range(count_strains(energy, name))]
         try:
-            value = energy(*map(ufl.variable, strains))
-        except (TypeError, AttributeError) as error:
-            error.add_note(f"{name} gets UFL tensors: write it in UFL, not with math or NumPy.")
+            value = self._checked(energy(*map(ufl.variable, strains)))
+        except (TypeError, AttributeError, ValueError, IndexError) as error:
+            if advice := _misnamed_strains(energy, name):
+                kind = ValueError if isinstance(error, ValueError) else TypeError
+                raise kind(f"{advice}. As it is, it fails: {error}") from error
+            if isinstance(error, TypeError | AttributeError):
+                error.add_note(f"{name} gets UFL tensors: write it in UFL, not with math or NumPy.")
             raise
-        scale, expression = self._peel_scale(self._checked(value))
+        scale, expression = self._peel_scale(value)
         expression = self._parameter(scale) * self._without_numbers(expression)
         # Expanding derivatives recurses, which a long sum would not survive.
         has_diff = has_type(expression, classes.Derivative)

@@ -8,6 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from dolfinx_iga2.contract.inputs import GRADIENTS, Inputs
 from dolfinx_iga2.contract.material import Material, MaterialState, PointMaterial, Report
@@ -16,6 +17,11 @@ from dolfinx_iga2.contract.response import pack
 from dolfinx_iga2.laws.translate import count_strains
 from dolfinx_iga2.support.arrays import Floats, finite_array
 from dolfinx_iga2.support.errors import ConvergenceError
+
+_BARE_ENERGY = (
+    "material is a UFL energy, but a function is taken for a callback on NumPy arrays: "
+    "wrap it as iga.Hyperelastic(energy), or put it in an iga.RVE"
+)
 
 
 def as_material(given: Any) -> Material:
@@ -26,6 +32,8 @@ def as_material(given: Any) -> Material:
             "material must be an RVE, a reduced RVE, iga.Hyperelastic(energy) or a callback, "
             f"not {type(given).__name__}"
         )
+    if inspect.signature(given).return_annotation is Expr:
+        raise TypeError(_BARE_ENERGY)
     return _Callback(given)
 
 
@@ -61,10 +69,9 @@ class _CallbackPoints(PointMaterial):
             response = self._callback(*tensors)
         except Exception as error:
             frames = traceback.walk_tb(error.__traceback__)
-            if any(frame.f_globals.get("__name__", "").startswith("ufl.") for frame, _ in frames):
-                error.add_note(
-                    "A callback gets NumPy arrays. Wrap a UFL energy in iga.Hyperelastic."
-                )
+            in_ufl = any(f.f_globals.get("__name__", "").startswith("ufl.") for f, _ in frames)
+            if in_ufl or str(getattr(error, "name", "")).startswith("ufl_"):
+                raise TypeError(_BARE_ENERGY) from error
             raise
         try:
             packed = pack(inputs, response, self._count)

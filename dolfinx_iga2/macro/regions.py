@@ -1,6 +1,5 @@
 """Which material each Gauss point has."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +11,7 @@ from dolfinx_iga2.fem import backend
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.macro.callback import as_material
 from dolfinx_iga2.support.arrays import Floats, Ints, as_labels
+from dolfinx_iga2.support.errors import warn_of_accuracy
 from dolfinx_iga2.support.parallel import shared_errors
 
 
@@ -42,10 +42,9 @@ def assign_materials(
             f"which has {list(materials)}"
         )
     if (unused := sorted(set(materials) - present)) and comm.rank == 0:
-        warnings.warn(
+        warn_of_accuracy(
             f"the material {unused[0]} has none of the {gauss.total:,} Gauss points, and is left "
-            "out: check regions, or refine the mesh where it lies",
-            stacklevel=4,
+            "out: check regions, or refine the mesh where it lies"
         )
     return {label: materials[label] for label in sorted(present)}, labels
 

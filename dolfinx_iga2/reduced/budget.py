@@ -28,6 +28,7 @@ class Budget:
 
     def __init__(self, credit: float = 0.0) -> None:
         self._balance, self._asked, self._foreseen = credit, 0.0, 0.0
+        self.has_credit = credit > 0
 
     def ask(self, work: float, repeats: float) -> None:
         """The full model would now do this work, and at least `repeats` times as much in all."""
@@ -56,7 +57,8 @@ def is_worth_screening(account: Budget, surrogate: Surrogate, states: int, solve
         rounds = _LEAST_ROUNDS * (work + 2 * fitting_work(surrogate, 1) + LEAST_CHECKS * solve)
         return account.affords(projection_work(surrogate) + rounds)
     each = evaluation_work(surrogate, 1) - evaluation_work(surrogate, 0)
-    return each < _REINVESTED * solve and account.affords(work)
+    loss = states * max(0.0, each - _REINVESTED * solve)
+    return (loss == 0 or account.has_credit) and account.affords(work + loss)
 
 
 def locating_work(surrogate: Surrogate, states: float) -> float:

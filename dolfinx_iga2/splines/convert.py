@@ -13,6 +13,19 @@ def as_patch(spline: Any, periodic: bool | Sequence[bool] = False) -> Patch:
 
     A curve or surface may have more coordinates than directions if the extra ones are constant.
     """
+    several = getattr(spline, "patches", None)
+    if several is None and type(spline).__name__.endswith("Container"):
+        several = spline
+    if several is not None:
+        raise TypeError(
+            f"the {type(spline).__name__} holds {len(several)} patches, and a mesh has only one: "
+            "convert one of them"
+        )
+    if trims := getattr(spline, "trims", ()):
+        raise ValueError(
+            f"the surface has {len(trims)} trim curve(s), and a patch cannot be trimmed: model "
+            "the trimmed shape as a patch of its own, or remove the trims"
+        )
     if hasattr(spline, "para_dim"):
         degrees = [int(degree) for degree in spline.degrees]
         knots = [[0] * (p + 1) + [1] * (p + 1) for p in degrees]

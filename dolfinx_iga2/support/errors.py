@@ -1,7 +1,10 @@
-"""The package's own error and warning."""
+"""The package's own error and warnings."""
 
 import contextlib
+import os
+import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 
@@ -29,3 +32,21 @@ def renumbered(points: Any) -> Iterator[None]:
 
 class InstabilityWarning(UserWarning):
     """An RVE is in equilibrium, but would buckle."""
+
+
+class AccuracyWarning(UserWarning):
+    """What is solved differs from what was given, by the figure in the message."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """From the user's own line, however deep in the package the cause was found."""
+    warnings.warn(
+        message,
+        category,
+        skip_file_prefixes=(str(Path(__file__).parents[1]) + os.sep,),
+        stacklevel=2,
+    )
+
+
+def warn_of_accuracy(message: str) -> None:
+    warn(message, AccuracyWarning)
