@@ -48,7 +48,7 @@ from dolfinx_iga2.support.parallel import one_blas_thread
 
 _KIND, _VERSION = "dolfinx_iga2 reduced model", 2
 # Direct calls cannot know what is to come, so they may spend this work, some seconds, on learning.
-_CREDIT = 5e6
+_CREDIT = 1e7
 _VOIGT = {2: ([0, 1, 0], [0, 1, 1]), 3: ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])}
 
 

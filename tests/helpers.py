@@ -67,6 +67,19 @@ def quarter_annulus(dim=2):
     return iga.Patch([*knots, [0, 0, 1, 1]], (1, 2, 1), layers, np.stack([weights] * 2, axis=2))
 
 
+def disc():
+    """Nine control points, and a singular map at the four corners."""
+    s = np.sqrt(0.5)
+    points = [
+        [(-s, -s), (-2 * s, 0), (-s, s)],
+        [(0, -2 * s), (0, 0), (0, 2 * s)],
+        [(s, -s), (2 * s, 0), (s, s)],
+    ]
+    return iga.Patch([[0, 0, 0, 1, 1, 1]] * 2, 2, points, [[1, s, 1], [s, 1, s], [1, s, 1]]).refine(
+        3
+    )
+
+
 def wavy(dim, degree, cells=2, seed=0):
     """A curved polynomial patch."""
     flat = iga.box([0] * dim, [1] * dim, 1, degree)
@@ -157,6 +170,14 @@ def porous_cell(energy, size):
     return iga.RVE({0: energy, 1: None}, void, size, (16, 16), boundary="periodic-mean")
 
 
+def four_holes():
+    """It buckles under a compression of a few percent."""
+    holes = iga.microstructures.spheres(
+        np.array([[-1, -1], [1, -1], [-1, 1], [1, 1]]) / 400, 0.0021
+    )
+    return iga.RVE({0: classical(1.0), 1: None}, holes, 0.01, (24, 24), boundary="periodic")
+
+
 def blotches(dim, cells=4):
     """Two phases without any symmetry."""
     return (np.random.default_rng(3).random((cells,) * dim) < 0.4).astype(int)
@@ -195,8 +216,9 @@ def cantilever(
 
 
 def block(material, motion, cells, order=1, comm=MPI.COMM_WORLD, **options):
-    """The unit square, clamped on the left and moved on the right: (problem, stress, t)."""
-    V = space(iga.box((0, 0), (1, 1), cells), (2,), comm)
+    """The unit square or cube, clamped on the left and moved on the right: (problem, stress, t)."""
+    dim = len(motion)
+    V = space(iga.box([0] * dim, [1] * dim, cells), (dim,), comm)
     u, t = iga.Function(V), fem.Constant(V.mesh, 0.0)
     stress = iga.HomogenizedStress(u, material, **options)
     moved = iga.dirichletbc(t * fem.Constant(V.mesh, np.array(motion, float)), "right", V)

@@ -13,9 +13,13 @@ from dolfinx import fem
 from helpers import (
     TRAPEZOID,
     Plasticity,
+    block,
     cantilever,
+    classical,
+    gradient_neo_hooke,
     hessian,
     integral,
+    porous_cell,
     quarter_annulus,
     small_rve,
     solve,
@@ -43,6 +47,14 @@ def plate(patch):
     return [*values, integral(uh * ufl.dx), integral(iga.to_lagrange(uh) ** 2 * ufl.dx)]
 
 
+def point_load():
+    V = space(iga.multilinear([[(0, 0.3), (0, 0.3)], [(1, 0), (1.2, 1)]], (4, 3)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    bc = iga.dirichletbc(lambda x: 1 + x[1], ["left", "top"], V)
+    uh = solve(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dP, [bc])
+    return [integral(uh * ufl.dP), integral(iga.to_lagrange(uh.dx(0)) * ufl.dx)]
+
+
 def located_dofs():
     V = space(iga.box((0, 0), (1, 1), (6, 2), 3))
     facets = dolfinx.mesh.locate_entities_boundary(V.mesh, 1, lambda x: (x[0] < 0.4) & (x[1] < 0.1))
@@ -67,6 +79,38 @@ def two_levels(material, order=2, cells=(1, 1), output=None):
             with iga.Writer(output / f"run{suffix}", {"u": stress.u, "P": stress.P}) as file:
                 file.write()
     return results
+
+
+def mixed_body():
+    """Every kind of material in one body, whose RVEs all lie in the cells of the first rank."""
+    rve, fast = small_rve(), small_rve(contrast=3.0).reduced(1e-6)
+    materials = {0: rve, 1: fast, 2: iga.Hyperelastic(gradient_neo_hooke(2.0)), 3: Plasticity()}
+    coarse, results = None, []
+    for cells in ((6, 1), (12, 2)):
+        problem, stress, t = cantilever(
+            materials | {3: Plasticity()},
+            0.003,
+            cells,
+            regions=lambda x: np.digitize(x[0], [0.25, 0.5, 1.0]),
+        )
+        if coarse is not None:
+            stress.start_from(coarse)
+        problem.solve(t, progress=False)
+        results += [*tip(stress), *stress.micro([1.5, 0.5]).point]
+        coarse = stress
+    solves = comm.allgather(rve.solves)
+    assert min(solves) >= 0.6 * max(solves), solves
+    return results
+
+
+def audited():
+    """A run that is long enough for the reduced model to answer most points."""
+    fast = porous_cell(classical(1.0), 0.01).reduced()
+    problem, stress, t = block(fast, (-0.02, 0.03), (9, 9))
+    history = problem.solve(t, 4, progress=False)
+    assert 0 < history.audited_error < fast.tolerance
+    assert fast.full_solves < history.rve_solves / 10
+    return problem.reaction("left").tolist()
 
 
 def shared_work():
@@ -110,6 +154,8 @@ def errors():
         lambda: iga.evaluate(iga.Function(V), [[0.5, 0.5 + last]]),
         lambda: iga.project(lambda x: x if last else x[0], V),
         lambda: fem.form(ufl.TestFunction(V) * ufl.dx),
+        lambda: cantilever({0: elastic}, regions=lambda x: np.full(x.shape[1], int(last))),
+        lambda: fem.form(1 * ufl.dS(V.mesh)),
     ]
     messages = []
     for attempt in attempts:
@@ -126,6 +172,7 @@ if __name__ == "__main__":
     results = {
         "trapezoid": plate(iga.multilinear(TRAPEZOID, (7, 2))),
         "curved 3D": plate(wavy(3, 2)),
+        "point load": point_load(),
         "NURBS": plate(quarter_annulus().elevate(1).refine(3)),
         "fewer cells than ranks": plate(iga.multilinear(TRAPEZOID, 1, 3)),
         "4 periodic cubic cells": plate(iga.box(0, 1, 4, 3, periodic=True)),
@@ -134,6 +181,8 @@ if __name__ == "__main__":
         "two scales": two_levels(small_rve, output=output),
         "plastic": two_levels(Plasticity, order=1, cells=(2, 1)),
         "reduced": two_levels(lambda: small_rve().reduced(1e-6)),
+        "mixed, partly reduced": mixed_body(),
+        "audited and reduced": audited(),
         "work": shared_work(),
         "errors": errors(),
     }

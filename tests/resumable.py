@@ -6,11 +6,18 @@ import time
 
 from mpi4py import MPI
 
+import numpy as np
 from helpers import Plasticity, cantilever, small_rve, tip
 
 import dolfinx_iga2 as iga
 
-MATERIALS = {"rve": small_rve, "reduced": lambda: small_rve().reduced(1e-6), "plastic": Plasticity}
+MATERIALS = {
+    "rve": small_rve,
+    "reduced": lambda: small_rve().reduced(1e-6),
+    "plastic": Plasticity,
+    "mixed": lambda: {0: small_rve(), 1: small_rve().reduced(1e-6), 2: Plasticity()},
+}
+REGIONS = {"mixed": lambda x: np.digitize(x[0], [0.375, 0.75])}
 
 
 def two_levels(path, kind, pause=0.0, after_step=None):
@@ -24,7 +31,11 @@ def two_levels(path, kind, pause=0.0, after_step=None):
 
     for cells, steps in (((2, 1), [0.4, 0.7, 1.0, 0.5]), ((4, 2), [0.6, 0.8])):
         problem, stress, t = cantilever(
-            MATERIALS[kind](), 0.005, cells, order=1 + (kind != "plastic")
+            MATERIALS[kind](),
+            0.005,
+            cells,
+            order=1 + (kind != "plastic"),
+            regions=REGIONS.get(kind),
         )
         if coarse is not None:
             stress.start_from(coarse)

@@ -42,7 +42,7 @@ def stop_in_step(number):
 
 
 @pytest.mark.parametrize(
-    ("kind", "accuracy"), [("rve", 1e-9), ("reduced", 1e-6), ("plastic", 1e-9)]
+    ("kind", "accuracy"), [("rve", 1e-9), ("reduced", 1e-6), ("plastic", 1e-9), ("mixed", 1e-6)]
 )
 @pytest.mark.parametrize("stopped", [3, 5, 6])
 def test_resuming_reaches_the_same_answer(tmp_path, kind, accuracy, stopped):
@@ -61,6 +61,7 @@ def test_resuming_reaches_the_same_answer(tmp_path, kind, accuracy, stopped):
     [
         ("plastic", signal.SIGKILL, 1, 3),
         ("rve", signal.SIGKILL, 1, 2),
+        ("mixed", signal.SIGKILL, 1, 2),
         ("plastic", signal.SIGINT, 2, 1),
     ],
 )
@@ -85,6 +86,24 @@ def test_format_version_1_opens(tmp_path):
     resumed = two_levels(tmp_path / "old.npz", "plastic")
     assert resumed["steps"] == 1
     assert relative(resumed["tip"], two_levels(tmp_path / "new.npz", "plastic")["tip"]) < 1e-9
+
+
+def test_format_version_2_opens(tmp_path):
+    shutil.copy(DATA / "checkpoint-v2.npz", tmp_path / "old.npz")
+    resumed = two_levels(tmp_path / "old.npz", "mixed")
+    assert resumed["steps"] == 1
+    assert relative(resumed["tip"], two_levels(tmp_path / "new.npz", "mixed")["tip"]) < 1e-6
+
+
+def test_checkpoint_of_other_regions(tmp_path):
+    def split(at):
+        return {
+            "material": lambda: {0: small_rve(), 1: small_rve()},
+            "regions": lambda x: x[0] > at,
+        }
+
+    solve(tmp_path / "run.npz", **split(0.5))
+    assert_refused(tmp_path / "run.npz", "another problem.*points of region", **split(1.0))
 
 
 def solve(path, material=small_rve, steps=2, **options):

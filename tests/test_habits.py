@@ -77,6 +77,20 @@ HABITS = {
         lambda u, V: fem.functionspace(V.mesh, basix.ufl.mixed_element([V.ufl_element()] * 2)),
         "MixedFunctionSpace",
     ),
+    "call": (lambda u, V: u[0]((0.3, 0.3)), "iga.evaluate"),
+    "basix_element": (lambda u, V: V.element.basix_element, "iga.evaluate"),
+    "interpolation_points": (lambda u, V: V.element.interpolation_points, "iga.project"),
+    "nodal values as a condition": (
+        lambda u, V: fem.dirichletbc(
+            fem.Function(ordinary(V)), [np.arange(2, dtype=np.int32)] * 2, V
+        ),
+        "iga.dirichletbc",
+    ),
+    "control values as a condition": (
+        lambda u, V: fem.dirichletbc(u, [np.arange(2, dtype=np.int32)] * 2, ordinary(V)),
+        "iga.to_lagrange",
+    ),
+    "handle": (lambda u, V: V._cpp_object.tabulate_dof_coordinates(), "iga.to_lagrange"),
     "dS": (lambda u, V: iga.form(ufl.avg(u[0]) * ufl.dS), "iga.ds"),
 }
 
@@ -165,6 +179,27 @@ def test_plain_forms_work_on_a_polynomial_mesh_but_not_on_nurbs(u):
     assert fem.assemble_scalar(fem.form(1 * ufl.dx(u.function_space.mesh))) == pytest.approx(1)
     with pytest.raises(NotImplementedError, match="NURBS"):
         fem.form(1 * ufl.dx(space(quarter_annulus()).mesh))
+
+
+def test_asking_for_the_handle_is_harmless(u):
+    assert hasattr(u, "_cpp_object")
+    assert hasattr(u.function_space, "_cpp_object")
+
+
+def test_the_space_of_a_condition_has_no_coordinates_to_mistake(u):
+    scalar = iga.dirichletbc(0.0, "left", iga.functionspace(u.function_space.mesh))
+    with pytest.raises(RuntimeError):
+        scalar.function_space.tabulate_dof_coordinates()
+    vector = iga.dirichletbc(0.0, "left", u.function_space)
+    assert np.isnan(vector.function_space.tabulate_dof_coordinates()[:, :2]).all()
+
+
+def test_moving_a_nurbs_mesh_is_noticed_by_a_compiled_form():
+    mesh = space(quarter_annulus()).mesh
+    area = iga.form(1 * ufl.dx(mesh))
+    mesh.geometry.x[:] *= 2
+    with pytest.raises(ValueError, match="geometry.x was changed"):
+        fem.assemble_scalar(area)
 
 
 def test_moving_the_mesh_is_noticed():

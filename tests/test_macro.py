@@ -343,6 +343,25 @@ def test_plasticity_keeps_its_history_through_unloading_and_rollback():
     assert stress.P.x.array[::4] == pytest.approx(2.0 * 0.016 + 0.016 - np.sqrt(2) * flow, rel=1e-9)
 
 
+def test_unloading_on_which_undamped_newton_cycles_needs_no_cut():
+    class Stubborn(Plasticity):
+        """At the yield surface it always answers with the plastic tangent."""
+
+        def commit(self):
+            self.committed = self.trial * (1 - 1e-13)
+
+    outcomes = []
+    for options in ({}, {"snes_linesearch_type": "basic"}):
+        _, stress, t = cantilever(Stubborn(), cells=(2, 1), order=1)
+        V = stress.u.function_space
+        v = ufl.TestFunction(V)
+        residual = virtual_work(stress, v, 1) - t * 0.005 * v[1] * iga.ds(V.mesh, "right")
+        problem = iga.MacroProblem(residual, stress, [iga.dirichletbc(0.0, "left", V)], options)
+        outcomes.append((problem.solve(t, [0.7, 1.0, 0.5], **QUIET).cuts, tip(stress)))
+    assert outcomes[0][0] == 0 < outcomes[1][0]
+    assert relative(outcomes[0][1], outcomes[1][1]) < 1e-9
+
+
 def test_an_rve_method_as_callback_gets_g():
     rve, tips = small_rve(), []
     for material in (rve, rve.homogenize, lambda F, G: rve.homogenize(F, G)):

@@ -5,26 +5,64 @@ import xml.etree.ElementTree as ET
 import numpy as np
 import pytest
 import ufl
-from helpers import cantilever, quarter_annulus, small_rve, space
+from dolfinx import fem
+from helpers import cantilever, disc, quarter_annulus, small_rve, space
 from matplotlib.figure import Figure
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
 
 import dolfinx_iga2 as iga
 
 
 def read_series(path):
-    """For each time, the points and the named point data of a serial .pvd file."""
+    """For each time, the points and the named point data of a .pvd file, by VTK's own reader."""
     series = {}
     for entry in ET.parse(path).iter("DataSet"):
-        collection = path.parent / entry.get("file")
-        piece = ET.parse(collection.parent / ET.parse(collection).find(".//Piece").get("Source"))
-        arrays = {a.get("Name"): a for a in piece.find(".//PointData")} | {
-            "x": piece.find(".//Points/DataArray")
-        }
-        count = int(piece.find(".//Piece").get("NumberOfPoints"))
+        reader = vtkXMLPUnstructuredGridReader(file_name=str(path.parent / entry.get("file")))
+        reader.Update()
+        points, data = reader.GetOutput().GetPoints(), reader.GetOutput().GetPointData()
+        arrays = {data.GetArrayName(k): data.GetArray(k) for k in range(data.GetNumberOfArrays())}
         series[float(entry.get("timestep"))] = {
-            k: np.array(a.text.split(), float).reshape(count, -1) for k, a in arrays.items()
+            name: vtk_to_numpy(array).reshape(points.GetNumberOfPoints(), -1).copy()
+            for name, array in (arrays | {"x": points.GetData()}).items()
         }
     return series
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_tensors_of_any_shape_keep_their_components(tmp_path, dim):
+    mesh = space(iga.box([0] * dim, [1] * dim, 2)).mesh
+    shapes = {
+        "P": (dim, dim),
+        "Q": (dim,) * 3,
+        "R": (dim,) * 4,
+        "oblong": (2, 3),
+        "long & <flat": (6,),
+    }
+    values = {name: 1.0 + np.arange(np.prod(s)).reshape(s) for name, s in shapes.items()}
+    x = ufl.SpatialCoordinate(mesh)
+    fields = {name: x[0] * fem.Constant(mesh, value) for name, value in values.items()}
+    for suffix in (".pvd", ".bp"):
+        with iga.Writer(tmp_path / f"tensors{suffix}", fields) as file:
+            file.write()
+    data = read_series(tmp_path / "tensors.pvd")[0.0]
+    expected = {
+        "P": values["P"],
+        "Q_1": values["Q"][1],
+        "R_1_0": values["R"][1, 0],
+        "oblong": values["oblong"],
+    }
+    for name, tensor in expected.items():
+        padded = np.pad(tensor, [(0, 3 - n) for n in tensor.shape])
+        assert data[name] == pytest.approx(data["x"][:, :1] * padded.ravel()), name
+    assert data["long & <flat_5"] == pytest.approx(6 * data["x"][:, :1])
+
+
+def test_a_gradient_at_singular_corners_is_written_as_its_limit(tmp_path):
+    u = iga.project(lambda x: 2 * x[0] - 3 * x[1], space(disc()))
+    with iga.Writer(tmp_path / "disc.pvd", {"slope": ufl.grad(u)}) as file:
+        file.write()
+    assert np.allclose(read_series(tmp_path / "disc.pvd")[0.0]["slope"], [2, -3, 0])
 
 
 def test_series_over_load_steps(tmp_path):
@@ -85,6 +123,8 @@ def test_bad_output_requests(tmp_path):
     u = iga.Function(space(iga.box(0, 1, 2)))
     with pytest.raises(ValueError, match=".pvd"):
         iga.Writer(tmp_path / "u.vtk", {"u": u})
+    with pytest.raises(ValueError, match="rename 'u > 0'"):
+        iga.Writer(tmp_path / "u.pvd", {"u > 0": u})
     with pytest.raises(TypeError, match="dict"):
         iga.Writer(tmp_path / "u.pvd", [u])
     with pytest.raises(ValueError, match="2D and 3D"):

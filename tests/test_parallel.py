@@ -28,6 +28,8 @@ def test_one_two_and_three_ranks(tmp_path):
             "outside",
             "must return shape",
             "iga.form",
+            "label 1, which has no material",
+            "no ghost cells" if ranks > 1 else "",
         ]
         for messages in found.pop("errors"):
             assert all(word in message for word, message in zip(expected, messages, strict=True)), (
@@ -35,7 +37,7 @@ def test_one_two_and_three_ranks(tmp_path):
             )
 
         for name, values in found.items():
-            assert relative(values, results[1][name]) < (1e-6 if name == "reduced" else 1e-9), name
+            assert relative(values, results[1][name]) < (1e-6 if "reduced" in name else 1e-9), name
         assert np.abs(pictures[ranks] - pictures[1]).mean() < 1e-3
 
 

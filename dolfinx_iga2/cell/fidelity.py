@@ -54,8 +54,8 @@ def _check_sampling(problem: CellProblem, geometry: Geometry) -> None:
     found = geometry.labels_at((unit - 0.5) * grid.size)
     cells, local = np.divmod(unit * grid.basis.cells, 1)
     cells = np.ravel_multi_index(tuple(cells.astype(int).T), grid.basis.cells)
-    slots = np.searchsorted(np.cumsum(gauss_rule(grid.degree + 1)[1])[:-1], local)
-    slots = np.ravel_multi_index(tuple(slots.T), (grid.degree + 1,) * grid.dim)
+    edges = np.cumsum(gauss_rule(grid.degree + 1)[1])[:-1]
+    slots = np.ravel_multi_index(tuple(np.digitize(local, edges).T), (grid.degree + 1,) * grid.dim)
     # Floating cells have had their own warning.
     solved = np.where(
         phases.floating[cells], found, np.array(phases.labels)[phases.index[cells, slots]]

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_iga2.cell.connectivity import held_cells
 from dolfinx_iga2.cell.grid import Grid
 from dolfinx_iga2.support.arrays import Floats, Ints, as_labels
+from dolfinx_iga2.support.limits import require_memory
 
 # Relative to a length or a volume, so that ties are not left to round-off.
 _TIE = 1e-12
@@ -34,6 +35,8 @@ class Geometry:
                     f"phases must have {len(size)} non-empty axes, not shape {image.shape}"
                     + colour_advice(image.shape)
                 )
+            task = f"an image of {image.size:,} voxels"
+            require_memory(3.0 * image.nbytes, task, "crop it, or keep every second voxel")
             self.positions(np.unique(image))
 
     def positions(self, found: Ints) -> Ints:

@@ -1,7 +1,7 @@
 """Every call into `dolfinx.cpp` and FFCx's internals, which change from release to release."""
 
 import ctypes
-import functools
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -19,8 +19,7 @@ from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from dolfinx_iga2.splines.tensor import gauss_rule
-from dolfinx_iga2.support.arrays import Ints, lattice
+from dolfinx_iga2.support.arrays import Floats, Ints, lattice
 from dolfinx_iga2.support.build import load_library
 
 _NAMESPACE = "spline"
@@ -42,38 +41,45 @@ def index_map(comm: MPI.Comm, owned: int, ghosts: Ints, owners: Ints) -> Any:
     return cpp.common.IndexMap(comm, owned, ghosts, owners, _INDEX_MAP_TAG)
 
 
-@functools.cache
-def _placeholder(cell: basix.CellType, degrees: tuple[int, ...]) -> Any:
-    """An element with as many dofs as a cell has control points. Its basis is never used."""
-    dim, highest = len(degrees), max(degrees)
-    wanted = (lattice([np.arange(highest + 1)] * dim) <= degrees).all(axis=1)
-    counts = [len(entities) for entities in basix.topology(cell)]
-    points = [[np.zeros((0, dim))] * count for count in counts]
+def cellwise_element(
+    cell: basix.CellType,
+    span: Floats,
+    points: Floats,
+    functionals: Floats,
+    degrees: tuple[int, ...],
+) -> basix.finite_element.FiniteElement:
+    """An element with all dofs inside the cell. `span` is in Basix's orthonormal polynomials."""
+    dim, counts = len(degrees), [len(entities) for entities in basix.topology(cell)]
+    x = [[np.zeros((0, dim))] * count for count in counts]
     matrices = [[np.zeros((0, 1, 0, 1))] * count for count in counts]
-    points[dim] = [lattice([gauss_rule(degree + 1)[0][:, 0] for degree in degrees])]
-    matrices[dim] = [np.eye(wanted.sum())[:, None, :, None].copy()]
-    return basix.create_custom_element(
-        cell,
-        (),
-        np.eye(len(wanted))[wanted],
-        points,
-        matrices,
-        0,
-        basix.MapType.identity,
-        basix.SobolevSpace.L2,
-        True,
-        min(degrees),
-        highest,
-        basix.PolysetType.standard,
-    )
+    x[dim], matrices[dim] = [points], [functionals[:, None, :, None].copy()]
+    # Not flagged as discontinuous, for which FFCx would refuse integrals over vertices.
+    kind = (0, basix.MapType.identity, basix.SobolevSpace.H1, False)
+    sizes = (min(degrees), max(degrees), basix.PolysetType.standard)
+    return basix.create_custom_element(cell, (), span, x, matrices, *kind, *sizes)
+
+
+def _placeholder(mesh: Mesh, degrees: tuple[int, ...], shape: tuple[int, ...]) -> Any:
+    """An element with a dof for each of a cell's control points. Its basis is never used.
+
+    C++ would take its points for the dofs' coordinates. With a coordinate too many it refuses. But
+    only Basix's elements have components, and their points can only be made NaN.
+    """
+    dim, count = len(degrees), math.prod(degree + 1 for degree in degrees)
+    if not shape:
+        points = np.zeros((count, dim + 1))
+        return cpp.fem.FiniteElement_float64(mesh.topology.cell_type, points, [], False)
+    wanted = (lattice([np.arange(max(degrees) + 1)] * dim) <= degrees).all(axis=1)
+    span, points = np.eye(len(wanted))[wanted], np.full((count, dim), np.nan)
+    scalar = cellwise_element(mesh.basix_cell(), span, points, np.eye(count), degrees)
+    return cpp.fem.FiniteElement_float64(scalar._e, list(shape), False)  # noqa: SLF001
 
 
 def function_space(
     mesh: Mesh, degrees: tuple[int, ...], indices: Any, cell_dofs: Ints, shape: tuple[int, ...]
 ) -> Any:
     """A C++ space with the given dofs."""
-    scalar = _placeholder(mesh.basix_cell(), degrees)._e  # noqa: SLF001
-    element = cpp.fem.FiniteElement_float64(scalar, list(shape) or None, False)
+    element = _placeholder(mesh, degrees, shape)
     size = int(np.prod(shape))
     layout = cpp.fem.create_element_dof_layout(element, [])
     cells = cpp.graph.AdjacencyList_int32(np.ascontiguousarray(cell_dofs, dtype=np.int32))
@@ -82,7 +88,11 @@ def function_space(
 
 
 def compile_with_ffcx(
-    target: Any, wrapper: str, options: dict[str, Any] | None, stride: int = 0
+    target: Any,
+    wrapper: str,
+    options: dict[str, Any] | None,
+    stride: int = 0,
+    flags: Sequence[str] = (),
 ) -> ctypes.CDLL:
     """FFCx's code for a form or an (expression, points), followed by `wrapper`, as one library.
 
@@ -107,7 +117,7 @@ def compile_with_ffcx(
         return f"{generated}\n#define GENERATED {name}\n{wrapper}"
 
     points = "" if isinstance(target, ufl.Form) else target[1].tobytes().hex()
-    flags = ("-O2", f"-I{ffcx.codegeneration.get_include_path()}")
+    flags = ("-O2", f"-I{ffcx.codegeneration.get_include_path()}", *flags)
     return load_library(key + points + wrapper, flags, generate)
 
 

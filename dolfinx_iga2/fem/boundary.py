@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from dolfinx_iga2.fem.mesh import SplineMesh, spline_mesh
 from dolfinx_iga2.fem.space import SplineSpace, spline_space
 from dolfinx_iga2.splines.patch import Patch
+from dolfinx_iga2.splines.singular import collapsed_directions, is_pole
 from dolfinx_iga2.support.arrays import Ints, integer, lattice
 
 SIDES = ("left", "right", "bottom", "top", "front", "back")
@@ -19,10 +20,11 @@ type Sides = str | Sequence[str] | None
 
 
 def side_numbers(patch: Patch, sides: Sides) -> list[int]:
-    """2 × direction + end for each named side; for None, every side that is not a seam."""
+    """2 × direction + end for each named side; for None, every side but seams and poles."""
     known = SIDES[: 2 * patch.dim]
     if sides is None:
-        return [number for number in range(len(known)) if not patch.periodic[number // 2]]
+        open_sides = [side for side in range(len(known)) if not patch.periodic[side // 2]]
+        return [side for side in open_sides if not is_pole(patch, side)]
     if not isinstance(sides, str | list | tuple | set):
         raise TypeError(f"sides must be a name or a list of names out of {known}, not {sides!r}")
     names = [sides] if isinstance(sides, str) else list(sides)
@@ -56,8 +58,9 @@ def side_facets(mesh: SplineMesh, side: int) -> Ints:
 
 
 def exterior_facets(mesh: SplineMesh) -> Ints:
-    """The pairs of all sides. A periodic seam is no boundary."""
-    pairs = [side_facets(mesh, side) for side in side_numbers(mesh.patch, None)]
+    """The pairs of all sides that have an area. A periodic seam is no boundary."""
+    sides = [s for s in side_numbers(mesh.patch, None) if not collapsed_directions(mesh.patch, s)]
+    pairs = [side_facets(mesh, side) for side in sides]
     return np.vstack([np.zeros((0, 2), dtype=int), *pairs])
 
 
@@ -71,11 +74,13 @@ def ds(mesh: SplineMesh, sides: Sides = None, metadata: dict[str, Any] | None = 
     """The measure of the named sides; by default, of the whole boundary."""
     numbers = side_numbers(spline_mesh(mesh).patch, sides)
     if not numbers:
-        raise ValueError("the patch is periodic in every direction, so it has no boundary")
+        raise ValueError("the patch closes on itself everywhere, so it has no boundary")
     if ds not in mesh.cache:
         dim = mesh.patch.dim - 1
         of_cells = _cell_entities(mesh, dim)
         groups = [of_cells[tuple(side_facets(mesh, side).T)] for side in range(2 * dim + 2)]
+        # A collapsed side adds nothing to an integral but the NaN of its normal.
+        groups = [g[:0] if collapsed_directions(mesh.patch, k) else g for k, g in enumerate(groups)]
         facets = np.concatenate(groups)
         values = np.repeat(np.arange(len(groups), dtype=np.int32), [len(g) for g in groups])
         order = np.argsort(facets)

@@ -1,11 +1,12 @@
 """Dirichlet values and normal derivatives that vary along a side."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import basix.ufl
 import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
@@ -14,8 +15,10 @@ from dolfinx_iga2.fem import backend
 from dolfinx_iga2.fem.boundary import SIDES, Sides, ds, points_near, side_facets, side_numbers
 from dolfinx_iga2.fem.forms import forms_with_one_rule
 from dolfinx_iga2.fem.function import Function, sample
-from dolfinx_iga2.fem.projection import as_expression, solve_fit
+from dolfinx_iga2.fem.projection import as_expression, solve_fit, values_in_cells
 from dolfinx_iga2.fem.space import SplineSpace, spline_space
+from dolfinx_iga2.splines.singular import collapsed_directions
+from dolfinx_iga2.splines.tensor import gauss_rule
 from dolfinx_iga2.support.arrays import Floats
 from dolfinx_iga2.support.parallel import shared_errors
 
@@ -24,56 +27,120 @@ class FittedBC(fem.DirichletBC):
     """A `fem.DirichletBC` whose control values are a least-squares fit on the boundary."""
 
     def __init__(self, V: SplineSpace, sides: Sides, value: Any, normal_derivative: Any) -> None:
-        own = V.clone() if V.parent else V
+        own, patch = V.clone() if V.parent else V, V.mesh.patch
+        ds(V.mesh, sides)
+        numbers = side_numbers(patch, sides)
         self._values = Function(own)
-        measure, normal = ds(V.mesh, sides), ufl.FacetNormal(V.mesh)
-        u, v = ufl.TrialFunction(own), ufl.TestFunction(own)
+        self._samplers: list[_SideSampler] = []
+        self._fits: list[tuple[fem.Form, fem.Form, Any]] = []
+        collapsed = [side for side in numbers if collapsed_directions(patch, side)]
+        if collapsed and normal_derivative is not None:
+            raise ValueError(
+                f"the side {SIDES[collapsed[0]]!r} is collapsed and has no normal: give it a "
+                "condition of its own, without normal_derivative"
+            )
+        self._collapsed = {side: self._target(value, "value", side) for side in collapsed}
+        points = (
+            points_near(own, [SIDES[side] for side in collapsed], 1)
+            if collapsed
+            else np.zeros(0, int)
+        )
+        normal, proper = ufl.FacetNormal(V.mesh), [s for s in numbers if s not in collapsed]
         traces: list[tuple[str, Any, Callable[[Expr], Expr]]] = [("value", value, lambda f: f)]
         if normal_derivative is not None:
             traces.append(
                 ("normal_derivative", normal_derivative, lambda f: ufl.dot(ufl.grad(f), normal))
             )
+        # A constant is its own fit, and DOLFINx then follows its changes by itself.
+        is_constant = isinstance(value, fem.Constant) and normal_derivative is None
+        u, v = ufl.TrialFunction(own), ufl.TestFunction(own)
         # Each layer of control points is fitted with the outer ones already in place.
-        self._fits = []
-        points = np.zeros(0, dtype=int)
-        for layer, (name, given, trace) in enumerate(traces):
-            misfits = []
-            for side in side_numbers(V.mesh.patch, sides):
-                target = as_expression(given, own, name, partial(_on_side, V=own, side=side))
-                misfit = ufl.inner(target - trace(self._values), trace(v))
-                misfits.append(misfit * ds(V.mesh, SIDES[side]))
-            a, L = forms_with_one_rule([ufl.inner(trace(u), trace(v)) * measure, sum(misfits)])
+        for layer, (name, given, trace) in enumerate(traces if proper else ()):
+            mass, misfit = 0, 0
+            for side in proper:
+                measure, target = ds(V.mesh, SIDES[side]), self._target(given, name, side)
+                mass += ufl.inner(trace(u), trace(v)) * measure
+                misfit += ufl.inner(target - trace(self._values), trace(v)) * measure
             outer, points = points, points_near(own, sides, layer + 1)
-            self._fits.append((a, L, own.entries(np.setdiff1d(points, outer))))
+            if not is_constant:
+                a, L = forms_with_one_rule([mass, misfit])
+                self._fits.append((a, L, own.entries(np.setdiff1d(points, outer))))
         self.update()
-        if V.parent is None:
+        if is_constant:
+            plain = fem.dirichletbc(
+                value, V.entries(points) if V.parent else points.astype(np.int32), V
+            )
+        elif V.parent is None:
             plain = fem.dirichletbc(self._values, points.astype(np.int32))
         else:
             plain = fem.dirichletbc(self._values, [V.entries(points), own.entries(points)], V)
         super().__init__(backend.handle(plain))
 
+    def _target(self, given: Any, name: str, side: int) -> Expr:
+        V = self._values.function_space
+
+        def from_callable(function: Callable[[Floats], Any]) -> Expr:
+            self._samplers.append(_SideSampler(function, V, side))
+            return self._samplers[-1].result
+
+        return as_expression(given, V, name, from_callable)
+
     def update(self) -> None:
-        """Fit again, after a constant or function in the given expressions has changed."""
+        """Fit again, after anything that the given expressions or callables read has changed."""
+        for sampler in self._samplers:
+            sampler.update()
         self._values.x.array[:] = 0.0
+        for side, target in self._collapsed.items():
+            _fit_by_parameters(self._values, target, side)
         for a, L, entries in self._fits:
             solve_fit(a, L, self._values, entries)
 
 
-def _on_side(function: Callable[[Floats], Any], V: SplineSpace, side: int) -> Expr:
-    """A function that matches a callable at the Gauss points of a side. It is called only there."""
-    mesh, degree = V.mesh, V.control.degree
-    variant, shape = basix.LagrangeVariant.gl_warped, V.value_shape or None
-    space = fem.functionspace(
-        mesh, basix.ufl.element("DG", mesh.basix_cell(), degree, variant, shape=shape)
-    )
-    result, nodes = fem.Function(space), space.element.interpolation_points.copy()
-    nodes[:, side // 2] = side % 2
-    cells = side_facets(mesh, side)[:, 0]
-    points = mesh.patch.jets(mesh.cell_indices[cells], nodes, 0)[0].reshape(-1, mesh.patch.dim)
-    with shared_errors(mesh.comm):
-        values = sample(function, points, V.value_shape)
-    result.x.array.reshape(-1, V.value_size)[space.dofmap.list[cells].ravel()] = values
-    return result
+def update_all(bcs: Iterable[Any] | None) -> None:
+    for bc in bcs or ():
+        if isinstance(bc, FittedBC):
+            bc.update()
+
+
+class _SideSampler:
+    """Its `result` matches a callable at the Gauss points of a side. It is called only there."""
+
+    def __init__(self, function: Callable[[Floats], Any], V: SplineSpace, side: int) -> None:
+        mesh, variant = V.mesh, basix.LagrangeVariant.gl_warped
+        element = ("DG", mesh.basix_cell(), V.control.degree, variant)
+        space = fem.functionspace(mesh, basix.ufl.element(*element, shape=V.value_shape or None))
+        self.result, nodes = fem.Function(space), space.element.interpolation_points.copy()
+        nodes[:, side // 2] = side % 2
+        cells = side_facets(mesh, side)[:, 0]
+        self._points = mesh.patch.jets(mesh.cell_indices[cells], nodes, 0)[0].reshape(
+            -1, mesh.patch.dim
+        )
+        self._function, self._V, self._dofs = function, V, space.dofmap.list[cells].ravel()
+
+    def update(self) -> None:
+        with shared_errors(self._V.mesh.comm):
+            values = sample(self._function, self._points, self._V.value_shape)
+        self.result.x.array.reshape(-1, self._V.value_size)[self._dofs] = values
+
+
+def _fit_by_parameters(u: Function, target: Expr, side: int) -> None:
+    """A collapsed side has no area to weigh a fit with, so its Gauss points count alike."""
+    V = u.function_space
+    mesh, basis = V.mesh, V.control.basis
+    local = gauss_rule(V.control.degree + 1, basis.dim)[0]
+    local[:, side // 2] = side % 2
+    local, own = np.unique(local, axis=0), side_facets(mesh, side)[:, 0]
+    parts = mesh.comm.allgather((mesh.cell_indices[own], values_in_cells(target, mesh, local)[own]))
+    cells, values = map(np.concatenate, zip(*parts))
+    table = basis.tabulate(cells, local)[0]
+    columns = np.broadcast_to(basis.cell_dofs(cells)[:, None], table.shape).ravel()
+    rows = np.arange(table.size) // basis.local_size
+    matrix = scipy.sparse.csc_array((table.ravel(), (rows, columns)), (rows[-1] + 1, basis.size))
+    points = np.arange(basis.size).reshape(basis.shape).take(-(side % 2), axis=side // 2).ravel()
+    matrix, everywhere = matrix[:, points], u.gather()
+    normal = scipy.sparse.linalg.splu((matrix.T @ matrix).tocsc())
+    everywhere[points] = normal.solve(matrix.T @ values.reshape(matrix.shape[0], -1))
+    u.assign(everywhere)
 
 
 def dirichletbc(
@@ -82,6 +149,7 @@ def dirichletbc(
     """Prescribe the value on some sides, and with it the outward normal derivative. Collective.
 
     Both may be numbers, UFL expressions or callables of x (dim, n). V may be a component,
-    `W.sub(i)`. The result is a `fem.DirichletBC`; its `update()` reads the expressions again.
+    `W.sub(i)`. The result is a `fem.DirichletBC`. This package's problems read the expressions
+    again at each solve; with DOLFINx's own assemblers, call its `update()`.
     """
     return FittedBC(spline_space(V), sides, value, normal_derivative)

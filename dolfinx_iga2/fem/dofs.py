@@ -2,7 +2,6 @@
 
 import functools
 
-import basix
 import numpy as np
 from dolfinx import fem
 
@@ -10,12 +9,6 @@ from dolfinx_iga2.fem import backend
 from dolfinx_iga2.fem.mesh import SplineMesh
 from dolfinx_iga2.splines.tensor import TensorBasis
 from dolfinx_iga2.support.arrays import Floats
-
-
-def lobatto_nodes(degree: int) -> Floats:
-    """The nodes, in ascending order, of the Lagrange basis that kernels are compiled for."""
-    lattice = basix.create_lattice(basix.CellType.interval, degree, basix.LatticeType.gll, True)
-    return np.sort(lattice[:, 0])
 
 
 class ControlDofs:
@@ -61,11 +54,11 @@ class ControlDofs:
 
     @functools.cached_property
     def operators(self) -> fem.Function:
-        """Per cell, each direction's extraction to the Lagrange nodes, then the NURBS weights."""
-        cells, nodes = self.mesh.cell_indices, lobatto_nodes(max(self.basis.degrees))
+        """Per cell, each direction's extraction to Legendre polynomials, then the NURBS weights."""
+        cells = self.mesh.cell_indices
         parts = []
         for k, factor in enumerate(self.basis.factors):
-            table = factor.tabulate(np.arange(factor.num_cells), nodes)
+            table = factor.in_legendre(max(self.basis.degrees))
             parts.append(table.reshape(factor.num_cells, -1)[cells[:, k]])
         if self.basis.weights is not None:
             parts.append(self.basis.weights.ravel()[self.points[self.cell_dofs]])

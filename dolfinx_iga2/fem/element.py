@@ -92,6 +92,11 @@ class SplineDomain(ufl.Mesh):
             for function in extract_type(compiled, FormArgument):
                 function.ufl_element()._ufl_signature_data_()
             self._require_exact_geometry()
+            across = isinstance(compiled, ufl.Form) and compiled.integrals_by_type("interior_facet")
+            if across and self.spline_mesh.comm.size > 1:
+                refuse(
+                    "dS on several ranks", "use one rank", "a spline mesh, which has no ghost cells"
+                )
         return super().ufl_cargo()
 
     def _ufl_signature_data_(self, renumbering: Any) -> Any:

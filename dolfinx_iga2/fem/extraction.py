@@ -1,6 +1,6 @@
 """The C that wraps an FFCx kernel in each cell's Bézier extraction.
 
-The wrapper turns spline coefficients into values at the Lagrange nodes, runs the kernel, and
+The wrapper turns spline coefficients into those of Legendre polynomials, runs the kernel, and
 applies the transposed operators to its result: one direction at a time, and never globally.
 """
 
@@ -25,7 +25,7 @@ FORM_CALL = """
   for (int i = 0; i < GENERATED.form_integral_offsets[ridge + 1]; i++)
     if (GENERATED.form_integral_ids[i] == id)
       GENERATED.form_integrals[i]->tabulate_tensor_float64(
-          t0, nodal, c, x, facet, permutation, data);
+          t0, modal, c, x, facet, permutation, data);
 """
 
 
@@ -33,7 +33,7 @@ def _size(space: Any) -> int:
     return int(space.element.space_dimension)
 
 
-def _nodal_size(space: Any) -> int:
+def _modal_size(space: Any) -> int:
     if not isinstance(space, SplineSpace):
         return _size(space)
     basis = space.control.basis
@@ -63,55 +63,55 @@ class Wrapper:
 
     def form_source(self, num_kernels: int) -> str:
         """C with `kernel_0`, `kernel_1`, …, one for each of the form's subdomain ids."""
-        nodal = math.prod(map(_nodal_size, self._spaces))
+        modal = math.prod(map(_modal_size, self._spaces))
         steps = []
         for k, space in enumerate(self._spaces):
             before = math.prod(map(_size, self._spaces[:k]))
-            after = math.prod(map(_nodal_size, self._spaces[k + 1 :]))
-            steps += self._steps(space, before, after, to_nodes=False)
+            after = math.prod(map(_modal_size, self._spaces[k + 1 :]))
+            steps += self._steps(space, before, after, to_modes=False)
         code, result = _chain(steps, "t0")
         size = math.prod(map(_size, self._spaces))
         body = (
-            f"memset(t0, 0, {nodal} * sizeof(double));{FORM_CALL}{code}\n"
+            f"memset(t0, 0, {modal} * sizeof(double));{FORM_CALL}{code}\n"
             f"for (int i = 0; i < {size}; i++) A[i] += {result}[i];"
         )
-        return self.source(body, nodal, num_kernels)
+        return self.source(body, modal, num_kernels)
 
     def expression_source(self) -> str:
         """C with `kernel_0`, which evaluates the expression."""
-        call = "GENERATED.tabulate_tensor_float64(A, nodal, c, x, facet, permutation, data);"
+        call = "GENERATED.tabulate_tensor_float64(A, modal, c, x, facet, permutation, data);"
         return self.source(call, 1, 1)
 
-    def _steps(self, space: Any, before: int, after: int, to_nodes: bool) -> list[str]:
+    def _steps(self, space: Any, before: int, after: int, to_modes: bool) -> list[str]:
         """Statements, with {out} and {source} left open, that map one index of a tensor."""
         if not isinstance(space, SplineSpace):
             return []
         basis, offset = space.control.basis, self.operators[space.control]
         splines = [degree + 1 for degree in basis.degrees]
-        nodes = [max(splines)] * basis.dim
-        old, new = (splines, nodes) if to_nodes else (nodes, splines)
+        modes = [max(splines)] * basis.dim
+        old, new = (splines, modes) if to_modes else (modes, splines)
         after *= space.value_size
         steps = []
         for k, count in enumerate(splines):
-            strides = f"{count}, 1" if to_nodes else f"1, {count}"
+            strides = f"{count}, 1" if to_modes else f"1, {count}"
             steps.append(
                 f"contract({{out}}, {{source}}, w + {offset}, {before * math.prod(new[:k])}, "
                 f"{new[k]}, {old[k]}, {after * math.prod(old[k + 1 :])}, {strides});"
             )
-            offset += nodes[k] * count
+            offset += modes[k] * count
         if basis.weights is not None:
             weigh = (
                 f"weigh({{out}}, {{source}}, w + {offset}, {before}, {basis.local_size}, {after});"
             )
-            steps.insert(0 if to_nodes else len(steps), weigh)
+            steps.insert(0 if to_modes else len(steps), weigh)
         return steps
 
     def source(self, body: str, scratch: int, num_kernels: int, preamble: str = "") -> str:
-        """C that runs `body` with the coefficients in `nodal`, and `scratch` doubles in `t0`."""
-        sizes = [_nodal_size(space) for space in self._inputs]
+        """C that runs `body` with the coefficients in `modal`, and `scratch` doubles in `t0`."""
+        sizes = [_modal_size(space) for space in self._inputs]
         cases = []
         for k, (space, size) in enumerate(zip(self._inputs, sizes)):
-            steps = self._steps(space, 1, 1, to_nodes=True)
+            steps = self._steps(space, 1, 1, to_modes=True)
             code, result = _chain(steps, f"(w + {self._offsets[k]})")
             cases.append(
                 f"case {k}: {code} memcpy(next, {result}, {size} * sizeof(double)); "
@@ -135,7 +135,7 @@ static void run(int id, {_PARAMETERS}) {{
   static _Thread_local struct {{ double a[{scratch}], b[{scratch}], c[{sum(sizes) + 1}]; }} memory;
   /* Not every form has something to extract. */
   __attribute__((unused)) double *restrict t0 = memory.a, *restrict t1 = memory.b, *next = memory.c;
-  const double *nodal = memory.c;
+  const double *modal = memory.c;
   {geometry}
   for (int i = 0; i < GENERATED.num_coefficients; i++)
     switch (GENERATED.original_coefficient_positions[i]) {{

@@ -1,8 +1,9 @@
 """Compile UFL forms and expressions that hold splines."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import dolfinx.mesh
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -17,18 +18,32 @@ from dolfinx_iga2.fem.extraction import Wrapper
 from dolfinx_iga2.fem.guards import refuse
 from dolfinx_iga2.fem.mesh import SplineMesh, spline_mesh
 from dolfinx_iga2.fem.pointwise import Pointwise
+from dolfinx_iga2.fem.shape import without_shape_derivatives
+from dolfinx_iga2.fem.smoothness import require_smooth
 from dolfinx_iga2.fem.sources import WatchedForm, sources_of
 from dolfinx_iga2.fem.space import SplineSpace
-from dolfinx_iga2.fem.standins import StandIns, argument_derivatives
+from dolfinx_iga2.fem.standins import StandIns
 from dolfinx_iga2.support.arrays import Floats, Ints
 from dolfinx_iga2.support.build import address
 from dolfinx_iga2.support.parallel import shared_errors
 
+# By the kind of integral; a vertex has no dimension, whatever the mesh.
+_CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "vertex": 3}
+# The error of a projection or a solution nearly vanishes at degree + 1 Gauss points, so a norm of
+# it needs more.
+_FUNCTIONAL_POINTS = 3
 
-def form(form: Any, form_compiler_options: dict[str, Any] | None = None) -> Any:
+
+def form(
+    form: Any,
+    form_compiler_options: dict[str, Any] | None = None,
+    *,
+    jit_options: dict[str, Any] | None = None,
+) -> Any:
     """Compile a UFL form, or nested lists of them, to `dolfinx.fem.Form`. Collective.
 
-    An integral that names no quadrature degree gets degree + 1 Gauss points in each direction.
+    An integral that names no quadrature degree gets degree + 1 Gauss points in each direction, and
+    in a functional three more. Of `jit_options`, a spline form uses "cffi_extra_compile_args".
     """
     if isinstance(form, ufl.ZeroBaseForm):
         spaces = [argument.ufl_function_space() for argument in form.arguments()]
@@ -36,17 +51,25 @@ def form(form: Any, form_compiler_options: dict[str, Any] | None = None) -> Any:
     if isinstance(form, ufl.Form):
         if not any(isinstance(domain, SplineDomain) for domain in form.ufl_domains()):
             _require_no_splines(form)
-            return fem.form(form, form_compiler_options=form_compiler_options)
-        compiled = _compile(form, dict(form_compiler_options or {}))
-        sources = sources_of(form.coefficients())
-        for source in sources:
-            source.refresh()
-        return WatchedForm(backend.handle(compiled), sources) if sources else compiled
+            return fem.form(
+                form, form_compiler_options=form_compiler_options, jit_options=jit_options
+            )
+        flags = (jit_options or {}).get("cffi_extra_compile_args") or ()
+        return _watched(form, _compile(form, dict(form_compiler_options or {}), flags))
     if form is None or isinstance(form, fem.Form):
         return form
     if isinstance(form, Iterable) and not isinstance(form, Expr | str):
-        return _compile_blocks(form, form_compiler_options)
+        return _compile_blocks(form, form_compiler_options, jit_options)
     raise TypeError(f"expected a UFL form, not {type(form).__name__}; is its measure missing?")
+
+
+def _watched(original: ufl.Form, compiled: fem.Form) -> fem.Form:
+    mesh, sources = mesh_of(original), sources_of(original.coefficients())
+    for source in sources:
+        source.refresh()
+    # A kernel with a map of its own would not notice that the nodes have moved.
+    checks = [] if mesh.holds_map else [mesh.require_unmoved]
+    return WatchedForm(backend.handle(compiled), sources, checks) if sources or checks else compiled
 
 
 def unwatched_form(original: ufl.Form) -> fem.Form:
@@ -54,8 +77,8 @@ def unwatched_form(original: ufl.Form) -> fem.Form:
     return _compile(original, {}) if isinstance(original, ufl.Form) else form(original)
 
 
-def _compile_blocks(blocks: Iterable[Any], options: dict[str, Any] | None) -> list[Any]:
-    return [form(block, options) for block in blocks]
+def _compile_blocks(blocks: Iterable[Any], options: Any, jit_options: Any) -> list[Any]:
+    return [form(block, options, jit_options=jit_options) for block in blocks]
 
 
 def _require_no_splines(form: ufl.Form) -> None:
@@ -78,17 +101,17 @@ def mesh_of(expression: Any) -> SplineMesh:
     return spline_mesh(meshes[0])
 
 
-def _compile(original: ufl.Form, options: dict[str, Any]) -> fem.Form:
+def _compile(original: ufl.Form, options: dict[str, Any], flags: Sequence[str] = ()) -> fem.Form:
     mesh = mesh_of(original)
     spaces = [argument.ufl_function_space() for argument in original.arguments()]
     if len({argument.number() for argument in original.arguments()}) != len(spaces):
         raise ValueError("the form has arguments from several spaces: use ufl.extract_blocks")
     default_degree = options.pop("quadrature_degree", _default_degree(original, mesh))
 
-    expanded, stand_ins = expand_derivatives(original), StandIns(mesh)
+    expanded, stand_ins = without_shape_derivatives(expand_derivatives(original)), StandIns(mesh)
     for integral in expanded.integrals():
-        _require_supported(integral.integral_type())
-        _require_smooth(integral.integrand())
+        _require_supported(integral, mesh)
+        require_smooth(integral.integrand())
     pointwise = None if options else Pointwise.if_faster(expanded, stand_ins, default_degree)
     regions: dict[tuple[str, int, int, Any], tuple[int, Ints]] = {}
     integrals = []
@@ -107,33 +130,34 @@ def _compile(original: ufl.Form, options: dict[str, Any]) -> fem.Form:
             integrals.append(
                 ufl.Integral(integrand, kind, stand_ins.domain, number, metadata, None)
             )
-    lagrange = ufl.Form(integrals)
-    if lagrange.empty() or len(lagrange.arguments()) < len(spaces):
+    polynomial = ufl.Form(integrals)
+    if polynomial.empty() or len(polynomial.arguments()) < len(spaces):
         if integrals:
             raise ValueError("a term of the form lacks its test or trial function")
         return backend.create_form(mesh, spaces, [], [], [])
 
-    coefficients = [stand_ins.sources[c] for c in lagrange.coefficients()]
-    wrapper = Wrapper(coefficients, spaces, mesh.patch.dim, stand_ins.rational)
+    coefficients = [stand_ins.sources[c] for c in polynomial.coefficients()]
+    wrapper = Wrapper(coefficients, spaces, mesh.patch.dim, stand_ins.on_reference)
     if pointwise:
         rules = [key[:2] for key in regions]
         source, stride = pointwise.source(wrapper, rules), pointwise.point_size
     else:
         source, stride = wrapper.form_source(len(regions)), 0
     with shared_errors(mesh.comm):
-        library = backend.compile_with_ffcx(lagrange, source, options, stride)
+        library = backend.compile_with_ffcx(polynomial, source, options, stride, flags)
     kernels = [
         (key[0], address(library[f"kernel_{number}"]), entities)
         for key, (number, entities) in regions.items()
     ]
-    constants = [stand_ins.sources[c] for c in lagrange.constants()]
+    constants = [stand_ins.sources[c] for c in polynomial.constants()]
     return backend.create_form(mesh, spaces, kernels, wrapper.packed, constants)
 
 
 def _default_degree(form: ufl.Form, mesh: SplineMesh) -> int:
     elements = extract_elements(form)
     degrees = [e.embedded_superdegree for e in elements if not is_quadrature(e)]
-    return 2 * max([*mesh.patch.degrees, *degrees]) + 1
+    further = 0 if form.arguments() else _FUNCTIONAL_POINTS
+    return 2 * (max([*mesh.patch.degrees, *degrees]) + further) + 1
 
 
 def forms_with_one_rule(forms: list[ufl.Form]) -> list[fem.Form]:
@@ -142,34 +166,32 @@ def forms_with_one_rule(forms: list[ufl.Form]) -> list[fem.Form]:
     return form(forms, {"quadrature_degree": degree})
 
 
-def _require_supported(kind: str) -> None:
-    if kind not in ("cell", "exterior_facet"):
+def _require_supported(integral: ufl.Integral, mesh: SplineMesh) -> None:
+    if (kind := integral.integral_type()) not in _CODIMENSIONS:
         refuse(
-            f"an integral over {kind.replace('_', ' ')}s (dS, dP, dr)",
-            "use ufl.dx and iga.ds. A smooth basis needs no interior penalty",
+            f"an integral over {kind.replace('_', ' ')}s (dS, dr)",
+            "use ufl.dx, iga.ds and ufl.dP. A smooth basis needs no interior penalty",
+        )
+    if integral.ufl_domain() != mesh.ufl_domain():
+        raise ValueError(
+            "the form has an integral over another mesh, such as a submesh: integrate over a part "
+            "of the spline mesh with cell tags, as in ufl.dx(subdomain_data=tags, subdomain_id=1)"
         )
 
 
-def _require_smooth(integrand: Expr) -> None:
-    for _, function, order in argument_derivatives(integrand):
-        space = function.ufl_function_space()
-        if isinstance(space, SplineSpace) and order > space.control.basis.continuity + 1:
-            raise ValueError(
-                f"derivatives of order {order} of a trial or test function need a C{order - 1} "
-                f"space, but this one is C{space.control.basis.continuity}: build the patch with "
-                f"degree={order} or more, and without repeated knots (elevate before refine)"
-            )
-
-
 def _entities(mesh: SplineMesh, kind: str, tags: Any, value: Any) -> Ints:
+    dim = max(0, mesh.patch.dim - _CODIMENSIONS[kind])
     if value == "everywhere":
-        return np.arange(len(mesh.cell_indices)) if kind == "cell" else exterior_facets(mesh)
+        if kind != "vertex":
+            return np.arange(len(mesh.cell_indices)) if kind == "cell" else exterior_facets(mesh)
+        vertices = np.arange(mesh.topology.index_map(0).size_local, dtype=np.int32)
+        tags, value = dolfinx.mesh.meshtags(mesh, 0, vertices, 0), 0
     if tags is None:
         raise ValueError(
             f"the measure asks for subdomain {value} but has no subdomain_data: "
             "pass it tags, or use iga.ds(mesh, side)"
         )
-    dim, topology = mesh.patch.dim - (kind != "cell"), backend.handle(mesh.topology)
+    topology = backend.handle(mesh.topology)
     if not isinstance(tags, list) and (tags.dim != dim or tags.topology is not topology):
         raise ValueError(f"the measure's tags must mark entities of dimension {dim} of its mesh")
     return backend.tagged_entities(kind, tags, value)
@@ -182,16 +204,16 @@ def tabulate(expression: Expr, mesh: SplineMesh, points: Floats) -> Floats:
     for source in sources_of(extract_coefficients(expression)):
         source.refresh()
     stand_ins = StandIns(mesh)
-    lagrange = stand_ins.rewrite(expand_derivatives(expression))
+    polynomial = stand_ins.rewrite(expand_derivatives(expression))
     values = np.zeros((len(mesh.cell_indices), len(points), *expression.ufl_shape))
-    if isinstance(lagrange, ufl.classes.Zero):
+    if isinstance(polynomial, ufl.classes.Zero):
         return values
-    coefficients = [stand_ins.sources[c] for c in extract_coefficients(lagrange)]
-    constants = [stand_ins.sources[c] for c in extract_constants(lagrange)]
-    wrapper = Wrapper(coefficients, [], mesh.patch.dim, stand_ins.rational)
+    coefficients = [stand_ins.sources[c] for c in extract_coefficients(polynomial)]
+    constants = [stand_ins.sources[c] for c in extract_constants(polynomial)]
+    wrapper = Wrapper(coefficients, [], mesh.patch.dim, stand_ins.on_reference)
     points = np.ascontiguousarray(points)
     with shared_errors(mesh.comm):
-        library = backend.compile_with_ffcx((lagrange, points), wrapper.expression_source(), None)
+        library = backend.compile_with_ffcx((polynomial, points), wrapper.expression_source(), None)
     # The kernel runs as that of a linear form, whose test space has a dof for each value.
     result = mesh.cell_data(values)
     space, kernel = result.function_space, address(library.kernel_0)

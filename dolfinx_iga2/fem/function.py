@@ -11,9 +11,12 @@ from dolfinx_iga2.fem.guards import GuardedHandle, refuse
 from dolfinx_iga2.fem.mesh import spline_mesh
 from dolfinx_iga2.fem.space import SplineSpace, spline_space
 from dolfinx_iga2.splines import jets
-from dolfinx_iga2.splines.patch import as_points
+from dolfinx_iga2.splines.patch import Patch, as_points
 from dolfinx_iga2.splines.physical import find_parameters, tabulate_physical
-from dolfinx_iga2.support.arrays import Floats, chunks, finite_array, integer
+from dolfinx_iga2.splines.singular import LIMIT_WEIGHTS, approach, singular_points
+from dolfinx_iga2.splines.tensor import TensorBasis
+from dolfinx_iga2.support.arrays import Floats, Ints, chunks, finite_array, integer
+from dolfinx_iga2.support.limits import MOST_DERIVATIVE, require_at_most, require_memory
 from dolfinx_iga2.support.parallel import shared_errors
 
 
@@ -79,6 +82,10 @@ class Function(fem.Function):
     def eval(self, *_: Any, **__: Any) -> NoReturn:
         refuse("eval", "use iga.evaluate(u, points), which needs no cells")
 
+    def evaluate(self, *_: Any, **__: Any) -> NoReturn:
+        """UFL's own version, behind `u(x)`, would recurse without end."""
+        refuse("calling a function at a point, u(x),", "use iga.evaluate(u, points)")
+
     def copy(self) -> "Function":
         """A function with the same values, in a vector of its own."""
         V = self.function_space
@@ -112,11 +119,26 @@ def sample(
     )
 
 
+def _tabulate_with_limits(
+    patch: Patch, basis: TensorBasis, cells: Ints, local: Floats, order: int
+) -> Floats:
+    """[point, jet, function]. Where the map is singular, derivatives are limits from inside."""
+    singular = singular_points(patch, cells, local[:, None])[:, 0] & (order > 0)
+    table = tabulate_physical(
+        patch, basis, cells, np.where(singular[:, None], 0.5, local)[:, None], order
+    )[:, 0]
+    if singular.any():
+        near = tabulate_physical(patch, basis, cells[singular], approach(local[singular]), order)
+        table[singular] = np.tensordot(LIMIT_WEIGHTS, near, (0, 1))
+    return table
+
+
 def evaluate(u: Function, points: ArrayLike, derivative: int = 0) -> Floats:
     """Values at physical points (n, dim), as (n, *u.ufl_shape). Collective.
 
     Each rank gets the values at all the points that it passes. With `derivative=k` the result is
-    the k-th gradient, with k more axes; where that jumps, it is the value on one side.
+    the k-th gradient, with k more axes; where that jumps, it is the value on one side,
+    and where the patch is singular, the limit from inside.
     """
     if not isinstance(u, Function):
         raise TypeError(
@@ -124,12 +146,15 @@ def evaluate(u: Function, points: ArrayLike, derivative: int = 0) -> Floats:
         )
     mesh, basis = spline_mesh(u.function_space.mesh), u.function_space.control.basis
     order, coefficients = integer(derivative, "derivative", 0), u.gather()
+    require_at_most(order, MOST_DERIVATIVE, "derivative")
     slots = jets.tensor_slots(basis.dim, order)
     with shared_errors(mesh.comm):
         where = as_points(points, basis.dim)
+        task = f"the result at {len(where):,} points"
+        require_memory(8.0 * len(where) * coefficients.shape[1] * slots.size, task, "pass fewer")
         values = np.empty((len(where), coefficients.shape[1], *slots.shape))
         for part in chunks(len(where), basis.local_size * (slots.max() + 1)):
             cells, local = basis.locate(find_parameters(mesh.patch, where[part]))
-            table = tabulate_physical(mesh.patch, basis, cells, local[:, None], order)[:, 0]
+            table = _tabulate_with_limits(mesh.patch, basis, cells, local, order)
             values[part] = (table @ coefficients[basis.cell_dofs(cells)]).mT[..., slots]
     return values.reshape(len(where), *u.ufl_shape, *slots.shape)

@@ -32,6 +32,27 @@ def refuse(call: str, advice: str, subject: str = "splines") -> NoReturn:
     raise NotImplementedError(f"{call} would be wrong on {subject}: {advice}")
 
 
+class SplineNeedsToLagrange:
+    """For other code, which may only be asking `hasattr`. C++ shows this name on refusing it."""
+
+    def __init__(self, refusal: tuple[str, str]) -> None:
+        self._refusal = refusal
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        refuse(*self._refusal)
+
+
+def _require_like_spaces(value: Any, V: Any) -> None:
+    spaces = (getattr(value, "function_space", None), V)
+    if all(s is not None for s in spaces) and len({hasattr(s, "control") for s in spaces}) > 1:
+        refuse(
+            "fem.dirichletbc between an ordinary and a spline space",
+            "use iga.dirichletbc(function, sides, V), or iga.to_lagrange(u) the other way",
+        )
+
+
 class GuardedHandle:
     """A `_cpp_object` that only its owner's methods and `fem.dirichletbc` may read."""
 
@@ -46,6 +67,11 @@ class GuardedHandle:
         asking = frame.f_locals.get("self")
         # A spline function reads its space's handle while it is being built.
         building = caller == "Function.__init__" and getattr(type(asking), "is_spline", False)
+        if caller == "dirichletbc":
+            _require_like_spaces(frame.f_locals.get("value"), frame.f_locals.get("V"))
         if caller in _HARMLESS or asking is owner or building:
             return vars(owner)["_cpp_object"]
-        refuse(*_ADVICE.get(caller, (caller.removesuffix(".__init__"), _TO_LAGRANGE)))
+        refusal = _ADVICE.get(caller, (caller.removesuffix(".__init__"), _TO_LAGRANGE))
+        if frame.f_globals.get("__name__", "").startswith("dolfinx."):
+            refuse(*refusal)
+        return SplineNeedsToLagrange(refusal)

@@ -16,18 +16,26 @@ from dolfinx_iga2.splines.patch import Patch
 from dolfinx_iga2.splines.tensor import along_axes
 from dolfinx_iga2.support.arrays import Floats, Ints
 from dolfinx_iga2.support.limits import require_memory
-from dolfinx_iga2.support.parallel import on_all_ranks
+from dolfinx_iga2.support.parallel import shared_errors
 
 CELL_NAMES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
+# In a thinner share of a direction, the differences of a cell's nodes are mostly round-off.
+_THIN_SPAN = 1e-6
 
 
 class SplineMesh(dolfinx.mesh.Mesh):
-    """A DOLFINx mesh that remembers its `patch`. A cell's reference axes are the patch's."""
+    """A DOLFINx mesh that remembers its `patch`. A cell's reference axes are the patch's.
+
+    Attributes:
+        holds_map: Whether its own geometry gives the patch's map with all derivatives.
+    """
 
     def __init__(self, plain: dolfinx.mesh.Mesh, patch: Patch, owners: Ints) -> None:
         super().__init__(backend.handle(plain), plain.ufl_domain())
         self.ufl_domain().spline_mesh = self
         self.patch = patch
+        thinnest = min(f.widths.min() / f.widths.sum() for f in patch.geometry.factors)
+        self.holds_map = patch.weights is None and thinnest > _THIN_SPAN
         self.cell_owners = owners
         # The mesh was given its cells rank by rank.
         flat = np.argsort(owners.ravel(), kind="stable")[self.topology.original_cell_index]
@@ -35,9 +43,13 @@ class SplineMesh(dolfinx.mesh.Mesh):
         self._nodes = self.geometry.x.copy()
         self.cache: dict[Any, Any] = {}
 
-    def matches_patch(self) -> bool:
-        """Whether the nodes are still where the patch put them. Collective."""
-        return on_all_ranks(self.comm, np.array_equal(self.geometry.x, self._nodes))
+    def require_unmoved(self) -> None:
+        """Raise if this rank's nodes are no longer where the patch put them."""
+        if not np.array_equal(self.geometry.x, self._nodes):
+            raise ValueError(
+                "mesh.geometry.x was changed, but a spline mesh must match its patch: "
+                "move the control points of a new iga.Patch instead"
+            )
 
     def cell_data(self, values: Floats) -> fem.Function:
         """One row of numbers for each local cell, as a coefficient that kernels can read."""
@@ -51,11 +63,8 @@ def spline_mesh(mesh: Any) -> SplineMesh:
     """`mesh`, checked to be a spline mesh that still matches its patch."""
     if not isinstance(mesh, SplineMesh):
         raise TypeError(f"expected a mesh from iga.create_mesh, not {type(mesh).__name__}")
-    if not mesh.matches_patch():
-        raise ValueError(
-            "mesh.geometry.x was changed, but a spline mesh must match its patch: "
-            "move the control points of a new iga.Patch instead"
-        )
+    with shared_errors(mesh.comm):
+        mesh.require_unmoved()
     return mesh
 
 
@@ -74,7 +83,8 @@ def create_mesh(comm: MPI.Comm, patch: Patch) -> SplineMesh:
 
     count = math.prod(patch.cells)
     needed = count * (100 + (300 + 100 * (degree + 1) ** dim) / comm.size)
-    require_memory(needed, f"a mesh of {count:,} cells", "use fewer cells")
+    with shared_errors(comm):
+        require_memory(needed, f"a mesh of {count:,} cells", "use fewer cells")
     owners = _bisect(patch.cells, comm.size)
     mine = np.argwhere(owners == comm.rank)
     shape = tuple(count * degree + 1 for count in patch.cells)

@@ -1,7 +1,7 @@
 typedef double row __attribute__((vector_size(32), aligned(8)));
 
-/* One point's basis, out[jet][function], from the Lagrange polynomials' derivatives there. */
-INLINE void tabulate(double *restrict out, int stride, const double *lagrange, const double *operators,
+/* One point's basis, out[jet][function], from the Legendre polynomials' derivatives there. */
+INLINE void tabulate(double *restrict out, int stride, const double *legendre, const double *operators,
                      const int (*jets)[3], int num_jets, int orders, int nodes, int n0, int n1, int n2,
                      int weighted) {
   const int counts[] = {n0, n1, n2};
@@ -11,7 +11,7 @@ INLINE void tabulate(double *restrict out, int stride, const double *lagrange, c
       for (int a = 0; a < counts[k]; a++) {
         lines[k][d][a] = 0;
         for (int n = 0; n < nodes; n++)
-          lines[k][d][a] += lagrange[(k * orders + d) * nodes + n] * operators[n * counts[k] + a];
+          lines[k][d][a] += legendre[(k * orders + d) * nodes + n] * operators[n * counts[k] + a];
       }
   for (int j = 0; j < num_jets; j++)
     for (int a = 0; a < n0 * n1 * n2; a++)

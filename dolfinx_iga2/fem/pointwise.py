@@ -17,12 +17,11 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_elements
 from ufl.core.expr import Expr
 
-from dolfinx_iga2.fem.dofs import lobatto_nodes
 from dolfinx_iga2.fem.element import is_quadrature
 from dolfinx_iga2.fem.extraction import FORM_CALL, Wrapper
 from dolfinx_iga2.fem.space import SplineSpace
 from dolfinx_iga2.fem.standins import StandIns, argument_derivatives
-from dolfinx_iga2.splines.basis import bernstein
+from dolfinx_iga2.splines.basis import legendre
 from dolfinx_iga2.splines.jets import multi_indices, tensor_slots
 from dolfinx_iga2.support.arrays import Floats
 
@@ -55,7 +54,7 @@ class Pointwise:
         self._domain, self._spaces, self._order = stand_ins.domain, spaces, order
         self._indices = indices = multi_indices(3, order)
         # The chain rule: for each derivative by x, the factor of each derivative by ξ.
-        inverse = ufl.Identity(3) if stand_ins.rational else ufl.inv(ufl.Jacobian(self._domain))
+        inverse = ufl.Identity(3) if stand_ins.on_reference else ufl.inv(ufl.Jacobian(self._domain))
         self._chain: list[dict[int, Any]] = [{0: ufl.as_ufl(1)}]
         for index in indices[1:]:
             j = int(np.flatnonzero(index)[0])
@@ -77,6 +76,8 @@ class Pointwise:
         if not splines or stand_ins.mesh.patch.dim != 3:
             return None
         order = max((order for _, _, order in argument_derivatives(form)), default=0)
+        if any(integral.integral_type() == "vertex" for integral in form.integrals()):
+            return None
         usual = all(_has_default_points(integral, default_degree) for integral in form.integrals())
         return cls(stand_ins, spaces, order) if order >= 2 and usual else None
 
@@ -114,10 +115,9 @@ class Pointwise:
         for name, space, stride in zip(("test", "trial"), self._spaces, (rows, 4 * length)):
             basis = space.control.basis
             degree = max(basis.degrees)
-            nodal = np.linalg.inv(bernstein(degree, lobatto_nodes(degree)))
             for k, where in enumerate(points):
                 table = np.stack(
-                    [bernstein(degree, where, d) @ nodal for d in range(self._order + 1)], axis=-2
+                    [legendre(degree, where, d) for d in range(self._order + 1)], axis=-2
                 )
                 declarations.append(
                     f"static const double {name}_{k}[] = {_braces(table.ravel().tolist())};"

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+import basix.ufl
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
-from ufl.algorithms import extract_elements
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_elements
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from dolfinx_iga2.fem.element import SplineDomain, is_quadrature
@@ -17,8 +19,12 @@ from dolfinx_iga2.fem.function import Function, sample
 from dolfinx_iga2.fem.mesh import SplineMesh
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.fem.space import SplineSpace, spline_space
-from dolfinx_iga2.support.arrays import Floats, Ints, finite_array, integer
+from dolfinx_iga2.splines.singular import LIMIT_WEIGHTS, approach, singular_points
+from dolfinx_iga2.support.arrays import Floats, Ints, chunks, finite_array, integer
+from dolfinx_iga2.support.limits import require_degrees
 from dolfinx_iga2.support.parallel import shared_errors
+
+_NEED_A_JACOBIAN = (ufl.classes.Grad, ufl.classes.JacobianInverse)
 
 
 def as_expression(
@@ -91,27 +97,69 @@ def project(expression: Any, V: SplineSpace) -> Function:
         return values
 
     target = as_expression(expression, V, "expression", at_gauss_points)
+    # Data at another rule's points cannot be integrated here, but the polynomials through it can.
+    enough = (V.control.degree + 1) ** V.mesh.patch.dim
+    data = _point_data(target)
+    if any(len(f.ufl_element().custom_quadrature()[0]) != enough for f in data):
+        target = ufl.replace(target, {f: _as_polynomials(f, V.mesh) for f in data})
     u, v, result = ufl.TrialFunction(V), ufl.TestFunction(V), Function(V)
     a, L = forms_with_one_rule([ufl.inner(u, v) * ufl.dx, ufl.inner(target, v) * ufl.dx])
     solve_fit(a, L, result)
     return result
 
 
-def values_in_cells(expression: Expr, mesh: SplineMesh, points: Floats) -> Floats:
-    """As `tabulate`. What is known only at Gauss points follows the polynomial through these."""
-    rules = list(filter(is_quadrature, extract_elements(expression)))
-    if not rules:
-        return tabulate(expression, mesh, points)
-    gauss = rules[0].custom_quadrature()[0]
-    degree = [round(len(gauss) ** (1 / mesh.patch.dim)) - 1] * mesh.patch.dim
-    legendre = np.polynomial.legendre
-    vander = (legendre.legvander, legendre.legvander2d, legendre.legvander3d)[mesh.patch.dim - 1]
-    at_gauss, at_points = (
-        vander(*(2 * x - 1).T, degree if len(degree) > 1 else degree[0])  # type: ignore[call-overload]
-        for x in (gauss, points)
+def _polynomials_through(mesh: SplineMesh, points: Floats, shape: tuple[int, ...] = ()) -> Any:
+    """The element of the highest degree that values at these points determine."""
+    degree = round(len(points) ** (1 / mesh.patch.dim))
+    degree -= 1 + (degree**mesh.patch.dim > len(points))
+    variant = basix.LagrangeVariant.legendre
+    return basix.ufl.element("DG", mesh.basix_cell(), degree, variant, shape=shape or None)
+
+
+def _fit(mesh: SplineMesh, points: Floats) -> tuple[Any, Floats]:
+    """That element, and the matrix from the values to its coefficients."""
+    element = _polynomials_through(mesh, points)
+    return element, np.linalg.pinv(element.tabulate(0, points)[0])
+
+
+def _as_polynomials(data: fem.Function, mesh: SplineMesh) -> fem.Function:
+    points = data.ufl_element().custom_quadrature()[0]
+    space = fem.functionspace(mesh, _polynomials_through(mesh, points, data.ufl_shape))
+    result, known = fem.Function(space), tabulate(data, mesh, points)
+    rows = result.x.array.reshape(-1, space.value_size)
+    rows[space.dofmap.list] = _fit(mesh, points)[1] @ known.reshape(
+        -1, len(points), space.value_size
     )
-    extrapolation = at_points @ np.linalg.inv(at_gauss)
-    return np.einsum("pg,cg...->cp...", extrapolation, tabulate(expression, mesh, gauss))
+    return result
+
+
+def _point_data(expression: Expr) -> list[fem.Function]:
+    return [f for f in extract_coefficients(expression) if is_quadrature(f.ufl_element())]
+
+
+def values_in_cells(expression: Expr, mesh: SplineMesh, points: Floats) -> Floats:
+    """As `tabulate`. What is known only at Gauss points follows the polynomial through these.
+
+    Where the patch is singular, an expression with derivatives gives its limit from inside.
+    """
+    if data := _point_data(expression):
+        gauss = data[0].ufl_element().custom_quadrature()[0]
+        element, fit = _fit(mesh, gauss)
+        extrapolation = element.tabulate(0, points)[0] @ fit
+        return np.einsum("pg,cg...->cp...", extrapolation, tabulate(expression, mesh, gauss))
+    values = tabulate(expression, mesh, points)
+    if not extract_type(expand_derivatives(expression), _NEED_A_JACOBIAN):
+        return values
+    patch, cells = mesh.patch, mesh.cell_indices
+    singular = np.zeros((len(cells), len(points)), dtype=bool)
+    for part in chunks(len(cells), len(points) * patch.geometry.local_size):
+        singular[part] = singular_points(patch, cells[part], points)
+    somewhere = np.any(mesh.comm.allgather(singular.any(axis=0)), axis=0)
+    if somewhere.any():
+        near = tabulate(expression, mesh, approach(points[somewhere]).reshape(-1, patch.dim))
+        near = near.reshape(len(cells), somewhere.sum(), len(LIMIT_WEIGHTS), *expression.ufl_shape)
+        values[singular] = np.tensordot(LIMIT_WEIGHTS, near, (0, 2))[singular[:, somewhere]]
+    return values
 
 
 def lagrange_degree(expression: Expr) -> int:
@@ -133,11 +181,10 @@ def to_lagrange(expression: Expr, degree: int | None = None, name: str | None = 
             f"expected a spline function or UFL expression, not {type(expression).__name__}"
         )
     mesh = mesh_of(expression)
-    degree = lagrange_degree(expression) if degree is None else degree
+    degree = lagrange_degree(expression) if degree is None else integer(degree, "degree", 1)
+    require_degrees([degree] * mesh.patch.dim)
     family = "Lagrange" if isinstance(expression, Function) else "DG"
-    space = fem.functionspace(
-        mesh, (family, integer(degree, "degree", 1), expression.ufl_shape or None)
-    )
+    space = fem.functionspace(mesh, (family, degree, expression.ufl_shape or None))
     result = fem.Function(space, name=name or getattr(expression, "name", None))
     fill_lagrange(result, expression)
     return result

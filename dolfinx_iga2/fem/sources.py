@@ -1,6 +1,6 @@
 """Point data that somebody computes from a function, and that must not be read before that."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 from dolfinx import fem
@@ -23,16 +23,18 @@ def sources_of(coefficients: Iterable[Any]) -> list[Source]:
 
 
 class WatchedForm(fem.Form):
-    """A form that asks its `sources` whenever DOLFINx reaches for it."""
+    """A form that asks its `sources`, and runs other checks, whenever DOLFINx reaches for it."""
 
-    def __init__(self, compiled: Any, sources: list[Source]) -> None:
-        self.sources = sources
+    def __init__(
+        self, compiled: Any, sources: list[Source], checks: list[Callable[[], None]]
+    ) -> None:
+        self.sources, self._checks = sources, [*checks, *(s.require_fresh for s in sources)]
         super().__init__(compiled)
 
     @property
     def _cpp_object(self) -> Any:
-        for source in self.sources:
-            source.require_fresh()
+        for check in self._checks:
+            check()
         return vars(self)["_cpp_object"]
 
     @_cpp_object.setter

@@ -1,5 +1,6 @@
 """Function spaces whose dofs are the control points."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -14,6 +15,21 @@ from dolfinx_iga2.fem.guards import GuardedHandle, refuse
 from dolfinx_iga2.fem.mesh import SplineMesh, spline_mesh
 from dolfinx_iga2.splines.tensor import TensorBasis
 from dolfinx_iga2.support.arrays import Ints, integer, integers_per_direction
+from dolfinx_iga2.support.limits import (
+    MOST_COMPONENTS,
+    require_at_most,
+    require_degrees,
+    require_memory,
+)
+from dolfinx_iga2.support.parallel import shared_errors
+
+
+class _SizesOnly(fem.FiniteElement):
+    @property
+    def basix_element(self) -> NoReturn:
+        refuse("a Basix element or its points", "use iga.evaluate, iga.project or iga.to_lagrange")
+
+    interpolation_points = basix_element
 
 
 class SplineSpace(fem.FunctionSpace):
@@ -39,6 +55,11 @@ class SplineSpace(fem.FunctionSpace):
         else:
             native = backend.handle(parent).sub([component])
         super().__init__(mesh, SplineElement(mesh.ufl_cell(), dofs.basis.degrees, shape), native)
+
+    @functools.cached_property
+    def element(self) -> Any:
+        """It has the sizes and the shape. Its basis is a placeholder, and is not handed out."""
+        return _SizesOnly(backend.handle(self).element)
 
     def entries(self, points: Ints) -> Ints:
         """Where this space's components at the given local control points lie in a vector."""
@@ -75,6 +96,15 @@ def spline_space(V: Any, name: str = "V") -> SplineSpace:
     return V
 
 
+def _require_room(mesh: SplineMesh, basis: TensorBasis, components: int) -> None:
+    own = (
+        20.0 * math.prod(basis.cells) * basis.local_size + 8.0 * basis.size * components
+    ) / mesh.comm.size
+    task = f"a space of {basis.size * components:,} dofs"
+    with shared_errors(mesh.comm):
+        require_memory(own + 40.0 * basis.size, task, "use fewer cells, or a lower degree")
+
+
 def functionspace(
     mesh: SplineMesh,
     shape: Sequence[int] = (),
@@ -99,6 +129,8 @@ def functionspace(
     degrees = patch.degrees
     if degree is not None:
         degrees = integers_per_direction(degree, patch.dim, "degree", 1)
+    require_degrees(degrees)
+    require_at_most(math.prod(shape), MOST_COMPONENTS, "the number of components in shape")
     if continuity is not None:
         continuity = integer(continuity, "continuity", 0)
     key = (ControlDofs, degrees, continuity)
@@ -108,5 +140,7 @@ def functionspace(
             basis = TensorBasis(
                 [f.with_degree(p, continuity) for f, p in zip(basis.factors, degrees)]
             )
+        _require_room(mesh, basis, 1)
         mesh.cache[key] = ControlDofs(mesh, basis)
+    _require_room(mesh, mesh.cache[key].basis, math.prod(shape))
     return SplineSpace(mesh.cache[key], shape)

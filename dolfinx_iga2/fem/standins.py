@@ -1,7 +1,8 @@
-"""Rewrite UFL on splines as UFL on Lagrange cells, which FFCx can compile.
+"""Rewrite UFL on splines as UFL on polynomial cells, which FFCx can compile.
 
-In one cell a spline is a polynomial, so a Lagrange function stands in for it. On a NURBS patch
-the stand-ins live on the reference cell, and the rational map is written out in UFL.
+In one cell a spline is a polynomial, so a sum of Legendre polynomials stands in for it. Unlike
+nodal values, their coefficients do not cancel in a thin cell's derivatives. On a NURBS patch the
+stand-ins live on the reference cell, and the map is written out in UFL.
 """
 
 import functools
@@ -17,20 +18,23 @@ from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 
-from dolfinx_iga2.fem.dofs import lobatto_nodes
+from dolfinx_iga2.fem import backend
 from dolfinx_iga2.fem.mesh import CELL_NAMES, SplineMesh
 from dolfinx_iga2.fem.space import SplineSpace
-from dolfinx_iga2.splines.tensor import TensorBasis
+from dolfinx_iga2.splines.tensor import TensorBasis, gauss_rule
 
 
 @functools.cache
-def _lagrange(dim: int, degree: int, shape: tuple[int, ...]) -> Any:
-    """The Lagrange element whose nodes are numbered like control points."""
-    arguments = ("P", CELL_NAMES[dim], degree, basix.LagrangeVariant.gll_warped)
-    points = basix.ufl.element(*arguments).basix_element.points
-    index = np.abs(points[..., None] - lobatto_nodes(degree)).argmin(axis=-1)
-    order = np.ravel_multi_index(tuple(index.T), (degree + 1,) * dim)
-    return basix.ufl.element(*arguments, shape=shape or None, dof_ordering=order.tolist())
+def _legendre(dim: int, degree: int, shape: tuple[int, ...]) -> Any:
+    """Basix's orthonormal polynomials, which it numbers like control points."""
+    cell, (points, weights) = basix.CellType[CELL_NAMES[dim]], gauss_rule(degree + 1, dim)
+    moments = (
+        basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points) * weights
+    )
+    scalar = basix.ufl.wrap_element(
+        backend.cellwise_element(cell, np.eye(len(points)), points, moments, (degree,) * dim)
+    )
+    return basix.ufl.blocked_element(scalar, shape) if shape else scalar
 
 
 def argument_derivatives(expression: Any) -> list[tuple[Expr, Any, int]]:
@@ -56,15 +60,15 @@ class StandIns:
 
     def __init__(self, mesh: SplineMesh) -> None:
         self.mesh = mesh
-        self.rational = mesh.patch.weights is not None
+        self.on_reference = not mesh.holds_map
         self.sources: dict[Any, Any] = {}
         self._replaced: dict[Any, Expr] = {}
         dim = mesh.patch.dim
-        if not self.rational:
+        if not self.on_reference:
             self.domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
             return
         self.domain = _ReferenceCell(basix.ufl.element("P", CELL_NAMES[dim], 1, shape=(dim,)))
-        element = _lagrange(dim, max(mesh.patch.degrees), (dim + 1,))
+        element = _legendre(dim, max(mesh.patch.degrees), (dim + 1,))
         homogeneous = self._coefficient(element, _homogeneous_map(mesh))
         self._weight = homogeneous[dim]
         self._x = ufl.as_vector([homogeneous[k] / self._weight for k in range(dim)])
@@ -88,7 +92,7 @@ class StandIns:
 
     def scaled(self, integrand: Expr, kind: str) -> Expr:
         """The integrand times whatever part of the measure FFCx does not know."""
-        if not self.rational:
+        if not self.on_reference or kind == "vertex":
             return integrand
         volume = abs(ufl.det(self._jacobian))
         return integrand * (volume if kind == "cell" else volume * _norm(self._conormal()))
@@ -103,11 +107,11 @@ class StandIns:
             return self._replaced[node]
         if isinstance(node, classes.Restricted):
             raise ValueError("spline forms have no interior facets, so no restrictions ('+', '-')")
-        if self.rational and isinstance(node, classes.Grad):
+        if self.on_reference and isinstance(node, classes.Grad):
             gradient = ufl.grad(operands[0])
             outer, (k, j) = ufl.indices(len(node.ufl_shape) - 1), ufl.indices(2)
             return ufl.as_tensor(gradient[(*outer, k)] * self._inverse[k, j], (*outer, j))
-        if self.rational and isinstance(node, classes.ReferenceGrad | classes.ReferenceValue):
+        if self.on_reference and isinstance(node, classes.ReferenceGrad | classes.ReferenceValue):
             raise ValueError("derivatives of normals and Jacobians are not available on NURBS")
         return node._ufl_expr_reconstruct_(*operands)
 
@@ -124,13 +128,15 @@ class StandIns:
             raise ValueError(f"{terminal} lives on another mesh than the rest of the expression")
         if isinstance(terminal, classes.FormArgument):
             return self._function(terminal)
-        return self._geometry(terminal) if self.rational else type(terminal)(self.domain)
+        if isinstance(terminal, classes.CellDiameter) and self.mesh.geometry.cmaps[0].degree > 1:
+            return self._diameter()
+        return self._geometry(terminal) if self.on_reference else type(terminal)(self.domain)
 
     def _function(self, function: Expr) -> Expr:
         space, element = function.ufl_function_space(), function.ufl_element()
         if isinstance(space, SplineSpace):
-            element = _lagrange(self.mesh.patch.dim, element.degree, space.value_shape)
-        elif self.rational and element.pullback != ufl.identity_pullback:
+            element = _legendre(self.mesh.patch.dim, element.degree, space.value_shape)
+        elif self.on_reference and not _is_unmapped(element):
             raise ValueError(
                 f"on a NURBS patch, {function} must be in an unmapped (Lagrange) space"
             )
@@ -144,6 +150,14 @@ class StandIns:
         weighted = isinstance(space, SplineSpace) and space.control.basis.weights is not None
         return stand_in / self._weight if weighted else stand_in
 
+    def _diameter(self) -> Expr:
+        """The largest distance between a cell's corners, as DOLFINx has it on straight cells."""
+        mesh, dim = self.mesh, self.mesh.patch.dim
+        corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:, : 2**dim]]
+        gaps = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=-1)
+        data = mesh.cell_data(gaps.max(axis=(1, 2))[:, None])
+        return self._coefficient(basix.ufl.element("DG", CELL_NAMES[dim], 0), data)
+
     def _geometry(self, quantity: Expr) -> Expr:
         match quantity:
             case classes.SpatialCoordinate():
@@ -156,16 +170,15 @@ class StandIns:
                 return self._inverse
             case classes.JacobianDeterminant():
                 return ufl.det(self._jacobian)
-            case classes.CellDiameter():
-                mesh, dim = self.mesh, self.mesh.patch.dim
-                corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:, : 2**dim]]
-                gaps = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=-1)
-                data = mesh.cell_data(gaps.max(axis=(1, 2))[:, None])
-                return self._coefficient(basix.ufl.element("DG", CELL_NAMES[dim], 0), data)
         raise ValueError(
             f"{type(quantity).__name__} is not available on a NURBS patch; SpatialCoordinate, "
             "FacetNormal, CellDiameter and the Jacobian are"
         )
+
+
+def _is_unmapped(element: Any) -> bool:
+    parts = element.sub_elements
+    return all(map(_is_unmapped, parts)) if parts else element.pullback == ufl.identity_pullback
 
 
 def _norm(vector: Expr) -> Expr:
@@ -173,18 +186,16 @@ def _norm(vector: Expr) -> Expr:
 
 
 def _homogeneous_map(mesh: SplineMesh) -> fem.Function:
-    """The polynomials (W x, W) at each cell's Lagrange nodes."""
+    """The polynomials (W x, W) in each cell's Legendre polynomials."""
     if _homogeneous_map not in mesh.cache:
         patch = mesh.patch
-        assert patch.weights is not None
-        basis, weights = TensorBasis(patch.geometry.factors), patch.weights[..., None]
+        basis = TensorBasis(patch.geometry.factors)
+        weights = patch.geometry.weights_or_ones[..., None]
         net = np.concatenate([patch.control_points * weights, weights], axis=-1)
         values = net.reshape(basis.size, -1)[basis.cell_dofs(mesh.cell_indices)]
         values = values.reshape(-1, *(p + 1 for p in basis.degrees), patch.dim + 1)
         for k, factor in enumerate(basis.factors):
-            table = factor.tabulate(mesh.cell_indices[:, k], lobatto_nodes(max(basis.degrees)))[
-                :, :, 0
-            ]
+            table = factor.in_legendre(max(basis.degrees))[mesh.cell_indices[:, k]]
             values = np.einsum("cna,ca...->cn...", table, np.moveaxis(values, k + 1, 1))
             values = np.moveaxis(values, 1, k + 1)
         mesh.cache[_homogeneous_map] = mesh.cell_data(values)

@@ -55,6 +55,9 @@ class Newton:
             for name, value in petsc_options.items()
             if not name.endswith("error_if_not_converged")
         }
+        self._is_chosen = not {"snes_type", "snes_linesearch_type", "snes_max_it"}.isdisjoint(
+            petsc_options
+        )
         self.norms: list[float] = []
         self.monitor: Callable[[float], None] = lambda norm: None
         self._error: BaseException | None = None
@@ -71,7 +74,21 @@ class Newton:
         self._snes.getKSP().reset()
 
     def solve(self, again: bool = False) -> list[float]:
-        """Bring u to equilibrium, or raise. `again` goes on, to the same target, from the last."""
+        """Bring u to equilibrium, or raise. `again` goes on, to the same target, from the last.
+
+        Undamped steps can cycle, as when a plastic body unloads. Unless the user has chosen how to
+        iterate, a line search then tries once more.
+        """
+        start = self._system.u.x.array.copy()
+        try:
+            return self._iterate(again, self._options)
+        except NewtonError:
+            if self._is_chosen or self._snes.getConvergedReason() != _REASON.DIVERGED_MAX_IT:
+                raise
+        self._system.u.x.array[:] = start
+        return self._iterate(False, self._options | {"snes_linesearch_type": "bt"})
+
+    def _iterate(self, again: bool, options: Mapping[str, Any]) -> list[float]:
         snes, system, database = self._snes, self._system, PETSc.Options(self._prefix)
         self.norms, self._error, self._halted = self.norms if again else [], None, False
         self._first = len(self.norms)
@@ -80,7 +97,7 @@ class Newton:
         snes.setJacobian(self._jacobian, system.matrix)
         snes.setConvergenceTest(self._test)
         # Inner solvers read their options only when they first run.
-        for name, value in self._options.items():
+        for name, value in options.items():
             database[name] = value
         try:
             snes.setFromOptions()
@@ -89,7 +106,7 @@ class Newton:
             if self._error is None:
                 raise
         finally:
-            for name in self._options:
+            for name in options:
                 del database[name]
             # PETSc would otherwise keep this object, and with it the problem, alive.
             for key in ("__function__", "__jacobian__", "__converged__"):

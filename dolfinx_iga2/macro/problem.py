@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from dolfinx_iga2.contract.material import silent
 from dolfinx_iga2.fem.boundary import SIDES, Sides, points_near, side_numbers
-from dolfinx_iga2.fem.dirichlet import FittedBC
+from dolfinx_iga2.fem.dirichlet import update_all
 from dolfinx_iga2.macro.newton import Newton, NewtonError
 from dolfinx_iga2.macro.progress import Progress
 from dolfinx_iga2.macro.stress import HomogenizedStress
@@ -152,9 +152,7 @@ class MacroProblem:
     def _set_load(self, load: fem.Constant | None, value: float) -> None:
         if load is not None:
             load.value = value
-        for bc in self._system.bcs:
-            if isinstance(bc, FittedBC):
-                bc.update()
+        update_all(self._system.bcs)
 
     def _advance(self, run: Run, display: Progress, can_cut: bool) -> None:
         """Take one step, as long a one as converges."""

@@ -21,6 +21,9 @@ _REACH, _FAR = 2.0, 0.3
 # A state is an anchor, but for round-off, below the first novelty. Below the second, a check of it
 # says nothing of other states.
 _SAME, _TOO_CLOSE = 1e-13, 1e-9
+# Very near an anchor the error is that of the fit, and says nothing of its growth. So a check counts
+# as at least this share as far from the anchors as the farthest one.
+_NEAREST_SHARE = 0.1
 # Below this, the strain that causes a stress is round-off.
 _NO_STRAIN = 1e-8
 # The least share by which an error of the tangent by g counts as one of the stress.
@@ -60,7 +63,8 @@ class ErrorEstimate:
         self._checks = np.zeros((0, coordinates.size + 1 + self._order))
         self._switched = np.zeros((0, 0))
         self._unstable = np.zeros((0, coordinates.size))
-        self._stable_compression = 0.0
+        # The most that a state was compressed and stable, or switched and answered well.
+        self._stable_compression, self._cleared = 0.0, np.zeros(())
 
     def _causes(self, x: Floats) -> Floats:
         """What each stress's error grows with. A centrosymmetric cell has no Q without G."""
@@ -96,10 +100,9 @@ class ErrorEstimate:
         return errors, now
 
     def extremity(self, states: States) -> Floats:
-        """[state, measure]: its compression and switched shares, over the most that was checked."""
-        known = np.zeros(1 + states.switched.shape[1])
-        known[0] = _COMPRESSION_MARGIN * self._stable_compression
-        known[1:] = self._switched.max(axis=0) if len(self._switched) else 0.0
+        """[state, measure]: its compression and switched shares, over the most that has passed."""
+        cleared = np.broadcast_to(self._cleared, states.switched.shape[1])
+        known = np.r_[_COMPRESSION_MARGIN * self._stable_compression, cleared]
         measures = np.c_[self._coordinates.compression(states.x), states.switched]
         return measures / np.maximum(known, _NO_STRAIN)
 
@@ -115,6 +118,10 @@ class ErrorEstimate:
         self._unstable = np.r_[self._unstable, x[~stable]][-_MOST_UNSTABLE:]
         compression = self._coordinates.compression(x[stable])
         self._stable_compression = compression.max(initial=self._stable_compression)
+
+    def note_passed(self, switched: Floats) -> None:
+        """The surrogate was within its tolerance at states that take these branches."""
+        self._cleared = np.maximum(self._cleared, switched.max(axis=0, initial=0))
 
     def record(self, states: States, misfit: Packed, anchors: int, novelty: Floats) -> None:
         """Remember how far the surrogate was from full solves, when it had so many anchors."""
@@ -144,20 +151,21 @@ class ErrorEstimate:
         return {
             "checks": self._checks,
             "switched": self._switched,
+            "cleared": self._cleared,
             "unstable": self._unstable,
             "stable compression": np.array(self._stable_compression),
         }
 
     def from_arrays(self, arrays: Mapping[str, np.ndarray]) -> None:
         self._checks, self._switched = arrays["checks"].copy(), arrays["switched"]
-        self._unstable = arrays["unstable"]
+        self._unstable, self._cleared = arrays["unstable"], arrays["cleared"]
         self._stable_compression = float(arrays["stable compression"])
 
 
 def _extrapolated(now: Floats, then: Floats, rates: Floats, far: float) -> Floats:
     """[state, stress], from each check's `rates` at its own novelty or distance, `then`."""
     result = np.zeros((len(now), rates.shape[1]))
-    for before, rate in zip(np.maximum(then, _SAME), rates):
+    for before, rate in zip(np.maximum(then, _NEAREST_SHARE * then.max(initial=_SAME)), rates):
         ratio = now / before
         result = np.maximum(result, np.outer(np.maximum(ratio, ratio**3), rate))
     result[now > (min(_REACH * then.max(), far) if len(then) >= LEAST_CHECKS else -1.0)] = np.inf

@@ -192,7 +192,11 @@ class Surrogate:
         if "switched" not in arrays:
             # Format version 1 knew neither branches nor stability.
             checked = self.coordinates.strain(arrays["checks"][:, : self.coordinates.size])
-            unknown = {"unstable": self.x[:0], "stable compression": np.array(0.0)}
+            unknown = {
+                "unstable": self.x[:0],
+                "stable compression": np.zeros(()),
+                "cleared": np.zeros(()),
+            }
             arrays = {**arrays, **unknown, "switched": self.states(checked).switched}
         self.estimate.from_arrays(arrays)
         self._set_projection(projection)

@@ -215,6 +215,7 @@ class Trainer:
         errors = surrogate.coordinates.norms(misfit.stress) / allowance
         ratios = np.where(np.isfinite(misfit.energy), errors.max(axis=1), np.inf)
         ratios = self._comm.bcast(ratios)
+        surrogate.estimate.note_passed(picks.switched[ratios <= _GOOD_ENOUGH])
         self._checked, self._model.error = (solves, ratios), self._model.tolerance * ratios.max()
         return float(ratios.max())
 

@@ -17,16 +17,17 @@ def knot_tolerance(knots: Floats) -> float:
     return float(1e-13 * np.ptp(knots) + 4 * np.finfo(float).eps * np.abs(knots).max())
 
 
-def bernstein(degree: int, points: Floats, derivative: int = 0) -> Floats:
-    """A derivative of the Bernstein polynomials on [0, 1], along a new last axis."""
-    if derivative > degree:
-        return np.zeros((*points.shape, degree + 1))
-    low = degree - derivative
-    k, t = np.arange(low + 1), points[..., None]
-    values = np.array([math.comb(low, i) for i in k]) * t**k * (1 - t) ** (low - k)
-    for raised in range(low + 1, degree + 1):
-        values = -raised * np.diff(values, prepend=0.0, append=0.0)
-    return values
+def bernstein(degree: int, points: Floats) -> Floats:
+    """The Bernstein polynomials on [0, 1], along a new last axis."""
+    k, t = np.arange(degree + 1), points[..., None]
+    return np.array([math.comb(degree, i) for i in k]) * t**k * (1 - t) ** (degree - k)
+
+
+def legendre(degree: int, points: Floats, derivative: int = 0) -> Floats:
+    """A derivative of the orthonormal Legendre polynomials on [0, 1], along a new last axis."""
+    series = np.polynomial.legendre
+    coefficients = series.legder(np.diag(np.sqrt(2.0 * np.arange(degree + 1) + 1)), derivative, 2)
+    return np.moveaxis(np.asarray(series.legval(2 * points - 1, coefficients), float), 0, -1)
 
 
 class Basis:
@@ -114,13 +115,43 @@ class Basis:
         ends = [self.breaks[cells[:, None] + (np.arange(p) >= p - k)] for k in range(p + 1)]
         return np.stack([self._blossom(cells, arguments) for arguments in ends], axis=-1)
 
+    @functools.cached_property
+    def _taylor(self) -> Floats:
+        """In cell c, function a is Σₖ taylor[c, a, k] tᵏ, where t runs from -1 to 1.
+
+        In a thin cell the higher coefficients are tiny. Unlike differences of Bézier coefficients,
+        they keep their relative accuracy.
+        """
+        cells, p = np.arange(self.num_cells), self.degree
+        centres = (self.breaks[:-1] + self.widths / 2)[:, None]
+        terms = [
+            math.comb(p, k)
+            * (self.widths[:, None] / 2) ** k
+            * self._blossom(cells, centres.repeat(p - k, 1))
+            for k in range(p + 1)
+        ]
+        return np.stack(terms, axis=-1)
+
+    def in_legendre(self, degree: int) -> Floats:
+        """[cell, k, function]: the coefficient of `legendre`'s k-th polynomial, up to a degree."""
+        powers = np.zeros((degree + 1, self.degree + 1))
+        for k in range(self.degree + 1):
+            powers[: k + 1, k] = np.polynomial.legendre.poly2leg(np.eye(k + 1)[k])
+        return powers / np.sqrt(2 * np.arange(degree + 1)[:, None] + 1) @ self._taylor.mT
+
     def _blossom(self, cells: Ints, arguments: Floats) -> Floats:
-        """The polar forms of the cells' functions, by de Boor with one argument a level."""
+        """The polar forms of the cells' functions, by de Boor with one argument a level.
+
+        Each level that is left without an argument differentiates.
+        """
         p = self.degree
         knots = self.knots[self._unwrapped[cells, :1] + np.arange(1, 2 * p + 1)]
         net = np.broadcast_to(np.eye(p + 1), (len(cells), p + 1, p + 1))
         for level in range(p):
             low, high = knots[:, level:p], knots[:, p : 2 * p - level]
+            if level >= arguments.shape[1]:
+                net = (net[:, 1:] - net[:, :-1]) / (high - low)[..., None]
+                continue
             share = ((arguments[:, level, None] - low) / (high - low))[..., None]
             net = (1 - share) * net[:, :-1] + share * net[:, 1:]
         return net[:, 0]
@@ -130,8 +161,14 @@ class Basis:
 
         `local` is (points,) for the same points in every cell, or (cells, points).
         """
-        table = np.stack([bernstein(self.degree, local, k) for k in range(order + 1)], axis=-2)
-        return table @ self.extraction[cells].transpose(0, 2, 1)[:, None]
+        # Bernstein's form keeps the values exact at a cell's ends, and never negative.
+        parts = [bernstein(self.degree, local) @ self.extraction[cells].mT]
+        powers = np.arange(self.degree + 1)
+        for k in range(1, order + 1):
+            factors = np.array([2.0**k * math.perm(j, k) for j in powers])
+            monomials = factors * (2 * local[..., None] - 1) ** np.maximum(powers - k, 0)
+            parts.append(monomials @ self._taylor[cells].mT)
+        return np.stack(parts, axis=-2)
 
     def locate(self, parameters: Floats) -> tuple[Ints, Floats]:
         """The cell of each parameter, and its coordinate in that cell."""
@@ -184,6 +221,10 @@ class Basis:
 
     def coefficients_in(self, fine: "Basis") -> scipy.sparse.csr_array:
         """The matrix from coefficients to those in `fine`, exact for splines that lie in both."""
+        if fine.degree > self.degree + 1:
+            # One degree at a time, since the subsets below grow like a binomial coefficient.
+            between = self.with_degree(self.degree + 1)
+            return between.coefficients_in(fine) @ self.coefficients_in(between)
         anchors, knots = fine.anchors
         cells, _ = self.locate(fine.breaks[anchors] + fine.widths[anchors] / 2)
         # A coefficient is the polar form at its knots; raising the degree averages over subsets.

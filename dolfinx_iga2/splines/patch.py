@@ -19,7 +19,7 @@ from dolfinx_iga2.support.arrays import (
     per_direction,
     positive_array,
 )
-from dolfinx_iga2.support.limits import require_memory
+from dolfinx_iga2.support.limits import MOST_CELLS, require_at_most, require_degrees, require_memory
 
 
 class Patch:
@@ -48,10 +48,8 @@ class Patch:
         if not 1 <= len(knots) <= 3 or any(np.ndim(vector) == 0 for vector in knots):
             raise ValueError("knots must list 1, 2 or 3 knot vectors; in 1D write [knot_vector]")
         dim = len(knots)
-        factors = [
-            Basis.from_knots(knots[k], degree, f"knots[{k}]")
-            for k, degree in enumerate(integers_per_direction(degrees, dim, "degree", 1))
-        ]
+        require_degrees(each := integers_per_direction(degrees, dim, "degree", 1))
+        factors = [Basis.from_knots(knots[k], each[k], f"knots[{k}]") for k in range(dim)]
         shape = tuple(factor.size for factor in factors)
         points = finite_array(control_points, "control_points")
         if dim == 1 and points.ndim == 1:
@@ -151,7 +149,7 @@ class Patch:
     def refine(self, factor: int | Sequence[int] = 2) -> "Patch":
         """The same geometry with every cell split in `factor`, which may differ by direction."""
         patch, factors = self, integers_per_direction(factor, self.dim, "factor", 1)
-        _require_room([count * parts for count, parts in zip(self.cells, factors)])
+        _require_room([count * parts for count, parts in zip(self.cells, factors)], self.degrees)
         for k, parts in enumerate(factors):
             inner = self.geometry.factors[k].cell_samples(np.arange(1, parts) / parts)
             patch = patch.insert_knots(k, inner)
@@ -160,6 +158,9 @@ class Patch:
     def elevate(self, by: int | Sequence[int] = 1) -> "Patch":
         """The same geometry with its degrees raised. The smoothness at each knot stays."""
         steps = integers_per_direction(by, self.dim, "by", 0)
+        _require_room(
+            self.cells, [p + n for p, n in zip(self.degrees, steps)], [n + 1 for n in steps]
+        )
         factors = [f.with_degree(f.degree + n) for f, n in zip(self.geometry.factors, steps)]
         return self.in_basis(factors, [m and m + n for m, n in zip(self._seams, steps)])
 
@@ -200,9 +201,16 @@ class Patch:
         return patch
 
 
-def _require_room(cells: Sequence[int]) -> None:
-    task = f"a patch of {math.prod(cells):,} cells"
-    require_memory(100.0 * math.prod(cells), task, "use fewer cells")
+def _require_room(
+    cells: Sequence[int], degrees: Sequence[int], repeats: Sequence[int] = (1,)
+) -> None:
+    """For a patch with these cells, each knot `repeats` times."""
+    require_degrees(degrees)
+    # The control points in a few copies, and de Boor's triangle for each cell of each direction.
+    net = 64.0 * (len(cells) + 1) * math.prod(cells) * math.prod(repeats)
+    lines = sum(40.0 * count * (degree + 1) ** 2 for count, degree in zip(cells, degrees))
+    require_memory(net + lines, f"a patch of {math.prod(cells):,} cells", "use fewer cells")
+    require_at_most(math.prod(cells), MOST_CELLS, "the number of cells in a patch")
 
 
 def _checked_weights(weights: ArrayLike | None, shape: tuple[int, ...]) -> Floats | None:
@@ -244,7 +252,7 @@ def multilinear(
         )
     degrees = integers_per_direction(degree, dim, "degree", 1)
     counts = integers_per_direction(cells, dim, "cells", 1)
-    _require_room(counts)
+    _require_room(counts, degrees)
     coarse = Patch([[0, 0, 1, 1]] * dim, 1, points).elevate([p - 1 for p in degrees])
     closing = per_direction(periodic, dim, "periodic")
     seams = validity.seams(coarse.geometry, coarse.control_points, closing, None)
