@@ -1,8 +1,9 @@
 """Measure every speed and memory figure of docs/performance.md: run.py [section …].
 
-The sections are rve, small, factorisations, macro and forms.
+The sections are rve, small, factorisations, macro, sweep and forms.
 """
 
+import statistics
 import sys
 import tempfile
 
@@ -106,6 +107,19 @@ def macro():
     )
 
 
+def sweep():
+    errors, ratios = [], []
+    for seed in range(48):
+        error, ratio, seconds, description = measure("sweep", "compare", seed)
+        errors.append(error)
+        ratios.append(ratio)
+        print(f"{seed:4d}: error {error:.2f}, time {ratio:.2f}× {seconds:.1f} s; {description}")
+    error, ratio = max(errors), max(ratios)
+    row("reduced model: worst error over the tolerance", f"{error:.2f}", "≤ 1", error <= 1)
+    row("  worst time over the full order's", f"{ratio:.2f}×", "≤ 1.3×", ratio <= 1.3)
+    row("  median time", f"{statistics.median(ratios):.2f}×")
+
+
 def forms():
     for name in ("biharmonic", "gradient elasticity"):
         ours, stock, nutils = measure("forms", "compare", name)
@@ -128,7 +142,7 @@ def forms():
 
 
 if __name__ == "__main__":
-    sections = {part.__name__: part for part in (rve, small, factorisations, macro, forms)}
+    sections = {part.__name__: part for part in (rve, small, factorisations, macro, sweep, forms)}
     if not set(sys.argv[1:]) <= set(sections):
         sys.exit(__doc__)
     for name in sys.argv[1:] or sections:

@@ -11,12 +11,13 @@ from dolfinx_iga2.reduced.projection import LEVELS
 from dolfinx_iga2.reduced.sample import SAMPLE_SIZE
 from dolfinx_iga2.reduced.surrogate import MOST_ANCHORS, Surrogate
 
-# The share of the full model's work that may be risked on learning.
-_STAKE = 0.2
+# The share of the full model's work that may be risked on learning. A short run may risk the
+# second share, up to the work of a first trial, which tells whether its cell is easy to learn.
+_STAKE, _TRIAL_STAKE, _TRIAL = 0.16, 0.23, 75e3
 # The share of what it saves that may be spent again. The rest covers errors of the counts.
-_REINVESTED = 0.7
+_REINVESTED = 0.9
 # Learning is not begun unless so many rounds are affordable: fewer trust nothing.
-_LEAST_ROUNDS = 3
+_LEAST_ROUNDS = 2
 
 
 class Budget:
@@ -42,7 +43,8 @@ class Budget:
         self._balance -= work
 
     def affords(self, work: float) -> bool:
-        return work <= self._balance + _STAKE * self._foreseen
+        stake = max(_STAKE * self._foreseen, min(_TRIAL_STAKE * self._foreseen, _TRIAL))
+        return work <= self._balance + stake
 
 
 def _jets(surrogate: Surrogate) -> int:
@@ -68,7 +70,7 @@ def locating_work(surrogate: Surrogate, states: float) -> float:
 
 
 def screening_work(surrogate: Surrogate, states: float) -> float:
-    return 750 + states * (2 + 0.07 * len(surrogate.x))
+    return 900 + states * (2 + 0.09 * len(surrogate.x))
 
 
 def _cubature_work(surrogate: Surrogate) -> float:
@@ -91,7 +93,7 @@ def checking_work(surrogate: Surrogate, states: int) -> float:
 def fitting_work(surrogate: Surrogate, anchors: int) -> float:
     anchors, jets = min(anchors, MOST_ANCHORS), _jets(surrogate)
     return (
-        5000 + anchors * (200 + 1.2 * jets**2) + 0.009 * anchors**3 + 1.5e-5 * (anchors * jets) ** 3
+        4000 + anchors * (130 + 1.2 * jets**2) + 0.003 * anchors**3 + 1.5e-5 * (anchors * jets) ** 3
     )
 
 
@@ -105,4 +107,4 @@ def projection_work(surrogate: Surrogate) -> float:
             points, width = min(2.5 * points, LEVELS[surrogate.level].points), 1.3 * width
     sampled = min(surrogate.problem.point_phases.size, SAMPLE_SIZE) * len(surrogate.snapshots)
     each = strains * (0.065 * size + 0.08 * strains) + 0.13 * width * math.sqrt(points)
-    return 14000 + sampled * each + 0.014 * points**3
+    return 17000 + 1.3 * sampled * each + 0.018 * points**3

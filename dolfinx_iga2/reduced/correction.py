@@ -54,10 +54,13 @@ def _as_jets(value: Floats, gradient: Floats, hessian: Floats | None = None) -> 
 class Correction:
     """Interpolates `defects` at the rows of x, of which the first is the state of rest.
 
-    `odd` marks the entries of g in whose sign the energy is known to be even.
+    `odd` marks the entries of g in whose sign the energy is known to be even. `scales` are those
+    of the last fit.
     """
 
-    def __init__(self, x: Floats, defects: Packed, stretches: int, odd: Bools) -> None:
+    def __init__(
+        self, x: Floats, defects: Packed, stretches: int, odd: Bools, scales: Scales | None
+    ) -> None:
         assert defects.tangent is not None
         self._s, self._x = stretches, x
         # The lowest power of g that is left out.
@@ -67,11 +70,11 @@ class Correction:
         self._symmetry = Packed(1.0, ~even + 0.0, (even[:, None] == even) + 0.0)
         self._weights = [np.zeros(0)] * 3
         self._rest = defects.rows(0).map(np.multiply, self._symmetry)
-        self.scales = self._likeliest_scales(defects.tangent)
+        self.scales = self._likeliest_scales(defects.tangent, scales)
         self.width = self.scales.width
         self._centres, width = x[:, s] / self.width, self.width
         # Each order of g interpolates what the higher ones leave.
-        _, _, hessian = self._left_of(defects)
+        hessian = (defects.tangent - self._rest.tangent) * self._symmetry.tangent  # type: ignore[operator]
         self._weights[2] = self._fit(hessian[None, :, g, g].reshape(1, len(x), -1), 2)
         _, gradient, hessian = self._left_of(defects)
         self._weights[1] = self._fit(
@@ -91,12 +94,12 @@ class Correction:
         tangent[:, g, g] *= self._symmetry.tangent[g, g]
         return energy, stress, tangent
 
-    def _likeliest_scales(self, hessians: Floats) -> Scales:
+    def _likeliest_scales(self, hessians: Floats, start: Scales | None) -> Scales:
         """The data are the Hessians of p₀ and of p₂, taken as samples of two processes in s."""
         s, g, changes = slice(self._s), slice(self._s, None), hessians[1:] - hessians[0]
         blocks = [(changes[:, s, s], 2), (changes[:, g, g], self._beyond - 2)]
         samples = [(data.reshape(len(data), -1), power) for data, power in blocks if data.any()]
-        return likeliest_scales(self._x, self._s, samples)
+        return likeliest_scales(self._x, self._s, samples, start)
 
     def _fit(self, data: Floats, power: int) -> Floats:
         """Weights [jet × centre, output] of p_power, from its jets [jet, centre, output]."""

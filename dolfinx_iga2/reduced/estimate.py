@@ -10,7 +10,7 @@ from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.reduced.coordinates import Coordinates
 from dolfinx_iga2.reduced.novelty import Novelty
 from dolfinx_iga2.support.archive import Arrays
-from dolfinx_iga2.support.arrays import Floats, chunks
+from dolfinx_iga2.support.arrays import Floats, Ints, chunks
 
 # Fewer checks could all be lucky. Older ones speak of a model that has since changed.
 LEAST_CHECKS, RECENT_CHECKS = 4, 6
@@ -21,13 +21,11 @@ _REACH, _FAR = 2.0, 0.3
 # A state is an anchor, but for round-off, below the first novelty. Below the second, a check of it
 # says nothing of other states.
 _SAME, _TOO_CLOSE = 1e-13, 1e-9
-# Very near an anchor the error is that of the fit, and says nothing of its growth. So a check counts
-# as at least this share as far from the anchors as the farthest one.
+# Very near an anchor the error is that of the fit, and says nothing of its growth. So a check
+# counts as at least this share as far from the anchors as the farthest one.
 _NEAREST_SHARE = 0.1
 # Below this, the strain that causes a stress is round-off.
 _NO_STRAIN = 1e-8
-# The least share by which an error of the tangent by g counts as one of the stress.
-_TANGENT_SHARE = 0.1
 # A state may be this much more compressed than any that is known to be stable.
 _COMPRESSION_MARGIN = 1.05
 # Stability is in doubt within this multiple of the distance to an anchor from an unstable state.
@@ -48,12 +46,22 @@ class States(NamedTuple):
         return States(*(part[index] for part in self))
 
 
+class Expectation(NamedTuple):
+    """For each state: each stress's error, infinite where unknown; its novelty; its gap in g."""
+
+    errors: Floats
+    novelty: Floats
+    gap: Floats
+
+
 class ErrorEstimate:
     """The recent checks, and the states that are known to buckle.
 
     On the branches that the cell has at rest, the error is taken to fall no faster than the
     novelty, and to rise with its cube. On other branches the response may have kinks. There the
     distance to the nearest anchor takes the novelty's place, and only such checks count.
+    And since the correction is only quadratic in g, some error stays that grows with the square of
+    g's distance from the anchor's.
     """
 
     def __init__(self, coordinates: Coordinates, centrosymmetric: bool) -> None:
@@ -73,31 +81,43 @@ class ErrorEstimate:
         causes = [np.ones(len(x)), higher + stretch * (not self._centrosymmetric), higher + stretch]
         return np.stack(causes[: self._order], axis=1)
 
-    def expected(self, states: States, anchors: Floats, novelty: Novelty) -> tuple[Floats, Floats]:
-        """For each state, the error of each stress (infinite where unknown) and the novelty."""
+    def _gaps(
+        self, x: Floats, anchors: Floats, counts: Ints | None = None
+    ) -> tuple[Floats, Floats]:
+        """The distance to the nearest anchor; and the squared one in g to the nearest in stretch.
+
+        With `counts`, as it was when each state had only so many anchors.
+        """
+        squares = [
+            scipy.spatial.distance.cdist(x[:, own], anchors[:, own], "sqeuclidean")
+            for own in (~self._higher, self._higher)
+        ]
+        if counts is not None:
+            squares[0][np.arange(len(anchors)) >= counts[:, None]] = np.inf
+        in_g = squares[1][np.arange(len(x)), squares[0].argmin(axis=1)]
+        return np.sqrt((squares[0] + squares[1]).min(axis=1)), in_g
+
+    def expected(self, states: States, anchors: Floats, novelty: Novelty) -> Expectation:
         x, size = states.x, self._coordinates.size
-        now, nearest = np.empty(len(x)), np.zeros(len(x))
-        kinked = states.switched.any(axis=1)
+        now, nearest, in_g = np.empty((3, len(x)))
         for part in chunks(len(x), len(anchors)):
-            now[part] = novelty(x[part])
-            if kinked[part].any() or len(self._unstable):
-                nearest[part] = scipy.spatial.distance.cdist(x[part], anchors).min(axis=1)
-        checks, counts = self._checks, self._checks[:, size].astype(int)
-        rates = _extrapolated(now, novelty(checks[:, :size], counts), checks[:, size + 1 :], _FAR)
-        if kinked.any():
+            now[part], (nearest[part], in_g[part]) = novelty(x[part]), self._gaps(x[part], anchors)
+        checked, known = self._checks[:, :size], self._checks[:, size + 1 :]
+        counts = self._checks[:, size].astype(int)
+        distances, checked_in_g = self._gaps(checked, anchors, counts)
+        rates = _extrapolated(now, novelty(checked, counts), known, _FAR)
+        if (kinked := states.switched.any(axis=1)).any():
             own = self._switched.any(axis=1)
-            distances = scipy.spatial.distance.cdist(checks[own, :size], anchors)
-            then = np.where(np.arange(len(anchors)) < counts[own, None], distances, np.inf).min(
-                axis=1
-            )
-            rough = _extrapolated(nearest[kinked], then, checks[own, size + 1 :], np.inf)
+            rough = _extrapolated(nearest[kinked], distances[own], known[own], np.inf)
             rates[kinked] = np.maximum(rates[kinked], rough)
-        errors = _SAFETY * rates * np.maximum(self._causes(x), np.finfo(float).tiny)
-        errors[(now < _SAME) & ~kinked] = 0.0
-        errors[(self.extremity(states) > 1).any(axis=1) | self._may_buckle(x, anchors, nearest)] = (
-            np.inf
+        errors = rates * np.maximum(self._causes(x), np.finfo(float).tiny)
+        errors = _SAFETY * np.maximum(
+            errors, _beyond_order(in_g, checked_in_g, known * self._causes(checked))
         )
-        return errors, now
+        errors[(now < _SAME) & ~kinked] = 0.0
+        unknown = (self.extremity(states) > 1).any(axis=1) | self._may_buckle(x, anchors, nearest)
+        errors[unknown] = np.inf
+        return Expectation(errors, now, in_g)
 
     def extremity(self, states: States) -> Floats:
         """[state, measure]: its compression and switched shares, over the most that has passed."""
@@ -133,7 +153,7 @@ class ErrorEstimate:
         shares = np.divide(higher, causes, out=np.ones_like(causes), where=rates > 0)
         if self._higher.any():
             by_g = np.sqrt(np.mean(misfit.tangent[:, :, self._higher] ** 2, axis=2))
-            by_g = np.maximum(shares, _TANGENT_SHARE) * self._coordinates.norms(by_g)
+            by_g = shares * self._coordinates.norms(by_g)
             rates[:, 1:] = np.maximum(rates, by_g)[:, 1:]
         telling = (novelty > _TOO_CLOSE) | states.switched.any(axis=1)
         rows = np.c_[states.x, np.full(len(rates), anchors), rates][telling]
@@ -160,6 +180,17 @@ class ErrorEstimate:
         self._checks, self._switched = arrays["checks"].copy(), arrays["switched"]
         self._unstable, self._cleared = arrays["unstable"], arrays["cleared"]
         self._stable_compression = float(arrays["stable compression"])
+
+
+def _beyond_order(gaps: Floats, checked: Floats, errors: Floats) -> Floats:
+    """[state, stress]. Each check with a wide gap bounds this error, and the best one counts."""
+    widest = checked.max(initial=0)
+    if widest <= _NO_STRAIN**2:
+        return np.where(gaps > _NO_STRAIN**2, np.inf, 0.0)[:, None]
+    wide = checked >= widest / _REACH
+    # In a centrosymmetric cell the first term that is left out makes it the cube.
+    growth = gaps * np.sqrt(np.maximum(gaps / widest, 1.0))
+    return np.outer(growth, (errors[wide] / checked[wide, None]).min(axis=0))
 
 
 def _extrapolated(now: Floats, then: Floats, rates: Floats, far: float) -> Floats:

@@ -3,7 +3,9 @@
 See Rasmussen and Williams, Gaussian Processes for Machine Learning, sections 2.2 and 5.4.
 """
 
+import functools
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -54,23 +56,36 @@ def _whitened(root: Floats, data: Floats) -> Floats:
     return scipy.linalg.lapack.dtrtrs(root, data, lower=True)[0]
 
 
-def likeliest_scales(x: Floats, stretches: int, samples: list[tuple[Floats, int]]) -> Scales:
-    """By maximum likelihood.
+def likeliest_scales(
+    x: Floats, stretches: int, samples: list[tuple[Floats, int]], start: Scales | None
+) -> Scales:
+    """By maximum likelihood, among all candidates or by descent from earlier scales.
 
     Each sample is data [state but the first, output], relative to the first state's, with the power
     of g in which it is noisy.
     """
     if len(x) < _LEAST_STATES or not samples:
         return Scales(stretches, _USUAL_SCALE, _USUAL_SCALE)
-    unit, scores = Scales(stretches, 1.0, 1.0), {}
+    unit = Scales(stretches, 1.0, 1.0)
     squared, noise = unit.squared_distances(x, x), unit.noise(x, 1)
-    for width, reach in itertools.product(_WIDTHS, _REACHES):
-        scores[width, reach] = 0.0
+
+    @functools.cache
+    def score(place: tuple[int, int]) -> float:
+        width, reach, total = _WIDTHS[place[0]], _REACHES[place[1]], 0.0
         for data, power in samples:
             root = _cholesky(squared / width**2, (noise / reach**2) ** power + _DATA_NOISE)[1:, 1:]
             misfit = np.square(_whitened(root, data)).sum()
-            scores[width, reach] += np.log(misfit) + 2 * np.log(root.diagonal()).sum() / len(root)
-    return Scales(stretches, *min(scores, key=scores.__getitem__))
+            total += np.log(misfit) + 2 * np.log(root.diagonal()).sum() / len(root)
+        return total
+
+    places = list(itertools.product(range(len(_WIDTHS)), range(len(_REACHES))))
+    if start is None or start.reach not in _REACHES:
+        best = min(places, key=score)
+    else:
+        best, last = (_WIDTHS.index(start.width), _REACHES.index(start.reach)), None
+        while best != last:
+            last, best = best, min((p for p in places if math.dist(p, best) <= 1), key=score)
+    return Scales(stretches, _WIDTHS[best[0]], _REACHES[best[1]])
 
 
 class Novelty:

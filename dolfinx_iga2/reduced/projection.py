@@ -16,9 +16,9 @@ from dolfinx_iga2.support.arrays import Floats, Ints
 
 # Eigenvalues and pivots of a Gram matrix below this share of the largest are round-off.
 _ROUND_OFF = 1e-10
-# Random directions in which each snapshot's tangent is to be reproduced. All would cost too much.
-_DIRECTIONS = 6
-_FEW = 4
+# Random directions in which each snapshot's tangent is to be reproduced; all would cost too much.
+# Up to a few snapshots get more, or the cubature would be too free.
+_DIRECTIONS, _FEW = 6, 4
 # The strain below which a snapshot's stress is not scaled up any further.
 _LEAST_AMPLITUDE = 1e-3
 # The modes' own stiffness need only be right to about 1/30, whatever the misfit.

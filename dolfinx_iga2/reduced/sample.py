@@ -8,8 +8,6 @@ from dolfinx_iga2.support.arrays import Floats
 
 # Three times the largest cubature, which is chosen from these.
 SAMPLE_SIZE = 2400
-# The phases divide this share of the sample equally, so that a rare one is seen too.
-_EQUAL_SHARE = 0.2
 
 
 class Sample:
@@ -30,8 +28,7 @@ class Sample:
         chosen, scaled = [], []
         for phase in np.unique(phases[eligible]):
             own = eligible[phases[eligible] == phase]
-            share = max(len(own) / len(eligible), _EQUAL_SHARE / len(problem.energies))
-            quota = int(SAMPLE_SIZE / self.group * share) + 1
+            quota = int(SAMPLE_SIZE / self.group * len(own) / len(eligible)) + 1
             chosen.append(rng.choice(own, min(len(own), quota), replace=False))
             volume = weights[phases == phase].sum() / self.group
             scaled.append(weights[chosen[-1]] * volume / weights[chosen[-1]].sum())

@@ -11,8 +11,8 @@ from dolfinx_iga2.reduced.branches import Branches
 from dolfinx_iga2.reduced.coordinates import Coordinates
 from dolfinx_iga2.reduced.correction import Correction
 from dolfinx_iga2.reduced.cubature import Cubature
-from dolfinx_iga2.reduced.estimate import RECENT_CHECKS, ErrorEstimate, States
-from dolfinx_iga2.reduced.novelty import Novelty
+from dolfinx_iga2.reduced.estimate import RECENT_CHECKS, ErrorEstimate, Expectation, States
+from dolfinx_iga2.reduced.novelty import Novelty, Scales
 from dolfinx_iga2.reduced.projection import LEVELS, Projection, Snapshot, project
 from dolfinx_iga2.reduced.sample import Sample
 from dolfinx_iga2.support.archive import Arrays, nest, section
@@ -20,9 +20,9 @@ from dolfinx_iga2.support.arrays import Bools, Floats
 
 # A fit grows with the cube of the anchors: in 3D these make a matrix of 3,360 rows.
 MOST_ANCHORS = 120
-# A solve becomes a snapshot if its distance from the others is this share of their spread, or the
-# second share once it would displace one, and at least this strain.
-_APART, _APART_TO_DISPLACE, _LEAST_APART = 0.5, 1.3, 0.01
+# A solve becomes a snapshot if its distance from the others is this share of their spread, and at
+# least this strain, below which the modes do not change.
+_APART, _LEAST_APART = 0.5, 0.01
 # The strain that the round-off of the projected cell amounts to.
 _CUBATURE_NOISE = 1e-13
 
@@ -56,6 +56,7 @@ class Surrogate:
         self.projection: Projection | None = None
         self.branches: Branches | None = None
         self._sample: Sample | None = None
+        self._scales: Scales | None = None
 
     def __call__(self, x: Floats, tangent: bool) -> Packed:
         """The energy is NaN where the projected cell finds no stable equilibrium."""
@@ -85,7 +86,7 @@ class Surrogate:
         """The strain that its round-off amounts to."""
         return _CUBATURE_NOISE + self._correction.round_off / self.modulus
 
-    def expected_errors(self, states: States) -> tuple[Floats, Floats]:
+    def expected_errors(self, states: States) -> Expectation:
         return self.estimate.expected(states, self.x, self.novelty)
 
     def check(self, states: States, exact: Packed, stable: Bools) -> Packed:
@@ -120,7 +121,7 @@ class Surrogate:
         states = np.array([snapshot.x for snapshot in self.snapshots] + [solve.x])
         gaps = np.linalg.norm(states[:, None] - states, axis=2)
         full = len(states) > LEVELS[self.level].snapshots
-        apart = (_APART_TO_DISPLACE if full else _APART) * gaps[0, :-1].max(initial=0)
+        apart = _APART * gaps[0, :-1].max(initial=0)
         if self.snapshots and gaps[-1, :-1].min() <= max(apart, _LEAST_APART):
             return
         self.snapshots.append(
@@ -144,7 +145,7 @@ class Surrogate:
         phases, weights, operators, modes, modulus = self.projection = projection
         energies = [self.problem.energies[phase] for phase in phases]
         self._cubature = Cubature(energies, weights, operators, int(modes), float(modulus))
-        self._projected, self.is_outgrown = self._known.rows(slice(0)), False
+        self._projected, self.is_outgrown, self._scales = self._known.rows(slice(0)), False, None
 
     def fit(self) -> None:
         """Make the correction interpolate the anchors."""
@@ -159,8 +160,9 @@ class Surrogate:
             defects = defects.rows(~failed)
         stretches = self.coordinates.stretches
         odd = (self.coordinates.ranks[stretches:] == 2) & self._centrosymmetric
-        self._correction = Correction(self.x, defects, stretches, odd)
-        self.novelty = Novelty(self._correction.scales, self.x)
+        self._correction = Correction(self.x, defects, stretches, odd, self._scales)
+        self._scales = self._correction.scales
+        self.novelty = Novelty(self._scales, self.x)
 
     def to_arrays(self) -> Arrays:
         assert self.projection is not None
@@ -168,6 +170,7 @@ class Surrogate:
         return {
             "x": self.x,
             "level": np.array(self.level),
+            "scales": np.array(self._correction.scales[1:]),
             **self.estimate.to_arrays(),
             **nest("known", self._known._asdict()),
             **nest("snapshots", snapshots._asdict()),
@@ -200,4 +203,6 @@ class Surrogate:
             arrays = {**arrays, **unknown, "switched": self.states(checked).switched}
         self.estimate.from_arrays(arrays)
         self._set_projection(projection)
+        if "scales" in arrays:
+            self._scales = Scales(self.coordinates.stretches, *arrays["scales"].tolist())
         self.fit()

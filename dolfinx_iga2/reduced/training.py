@@ -21,13 +21,15 @@ _NOMINEES = 48
 _REDUNDANT = 0.1
 # An unknown error ranks like this many allowed ones, so that novelty decides among such states.
 _UNKNOWN = 1e6
-# A round adds at most this share of the anchors: each pick makes later ones better informed.
-_MOST_GROWTH = 0.4
+# A round adds at most this share of the anchors, or of the doubtful states: each pick makes later
+# ones better informed, and clears the states around it.
+_MOST_GROWTH = 0.25
 # Below this novelty, a further anchor would make the fit singular.
 _LEAST_NOVELTY = 3e-6
 # Within this factor of the floor that g sets, further anchors help little.
 _NEAR_FLOOR = 1.5
-# Checks within this share of the allowed error give no reason for a better projection.
+# Checks within this share of the allowed error give no reason to learn more: the estimate
+# trusts states like them.
 _GOOD_ENOUGH = 0.3
 # A training solve starts far from its answer, and so costs as much as this many warm ones.
 _COLD_START = 2.0
@@ -72,7 +74,7 @@ class Trainer:
     def _excess(self, allowance: Floats) -> Floats:
         """Each state's expected error over the allowed one."""
         self._account.spend(budget.screening_work(self._surrogate, self._count))
-        self._errors, self._novelty = self._surrogate.expected_errors(self._states)
+        self._errors, self._novelty, self._gaps = self._surrogate.expected_errors(self._states)
         return (self._errors / allowance).max(axis=1)
 
     def linear_stresses(self) -> Floats:
@@ -117,19 +119,27 @@ class Trainer:
             left = comm.allreduce(int(doubtful.sum()))
             each = self._round_size(left) if left else 1
             if left and (added >= surrogates.MOST_ANCHORS or not self._affords(each)):
-                return self._tested(excess, allowance, is_tested)
+                return self._checked_once_more(excess, allowance, each, is_tested)
             if not left and is_tested:
                 return excess <= 1
             worst = self._check(
                 self._pick(doubtful if left else excess > 0, excess, each), allowance
             )
             is_tested = not left and worst <= 1
+            if left and worst <= _GOOD_ENOUGH:
+                # Good checks may be all that was missing, which spares a fit and its test.
+                excess = self._excess(allowance)
+                if on_all_ranks(comm, (excess <= 1).all()):
+                    return excess <= 1
             if left or worst > _GOOD_ENOUGH:
                 added += self._learn()
 
-    def _tested(self, excess: Floats, allowance: Floats, is_tested: bool) -> Bools:
+    def _checked_once_more(
+        self, excess: Floats, allowance: Floats, each: int, is_tested: bool
+    ) -> Bools:
+        """Without a fit. If the last one has not been tested, its checks are out of date anyway."""
         if not is_tested:
-            self._check(self._pick((excess > 0) & (excess <= 1), excess, 1), allowance)
+            self._check(self._pick(excess > 0, excess, each), allowance)
             excess = self._excess(allowance)
         return excess <= 1
 
@@ -137,7 +147,7 @@ class Trainer:
         """Solves for each rank, so that they cost about as much as the fit that follows."""
         anchors, ranks = len(self._surrogate.x), self._comm.size
         balanced = self._round_work(anchors) / self._model.solver.work(True)
-        most = max(LEAST_CHECKS, _MOST_GROWTH * anchors)
+        most = max(LEAST_CHECKS, _MOST_GROWTH * min(anchors, doubtful))
         return max(1, int(min(balanced, most / ranks, doubtful / ranks)))
 
     def _round_work(self, anchors: int) -> float:
@@ -155,7 +165,8 @@ class Trainer:
     def _pick(self, wanted: Bools, excess: Floats, each: int, extreme: float = 1.0) -> States:
         """About `each` states a rank, the same on all: the most doubtful, as unlike as can be.
 
-        The most compressed one and those farthest on a branch come first, from this `extremity` on.
+        The most compressed one and those farthest on a branch come first, from this `extremity` on,
+        and with them the one whose g is least like its anchor's.
         """
         comm, surrogate, count = self._comm, self._surrogate, each * self._comm.size
         candidates = np.setdiff1d(np.flatnonzero(wanted), list(self.solved)).astype(int)
@@ -164,23 +175,29 @@ class Trainer:
         chosen = [
             np.argsort(-urgency[candidates])[:_NOMINEES],
             np.arange(0, len(candidates), max(1, len(candidates) // _NOMINEES)),
-            extremity.argmax(axis=0) if len(candidates) else candidates,
+            np.c_[extremity, self._gaps[candidates]].argmax(axis=0)
+            if len(candidates)
+            else candidates,
         ]
         own = candidates[np.unique(np.concatenate(chosen))]
-        parts = comm.gather((urgency[own], *self._states.rows(own)))
+        parts = comm.gather((urgency[own], self._gaps[own], *self._states.rows(own)))
         picks = None
         if parts is not None:
-            scores, *columns = map(np.concatenate, zip(*parts))
+            scores, gaps, *columns = map(np.concatenate, zip(*parts))
             pool = States(*columns)
-            picks = pool.rows(self._unlike(pool, scores, count, extreme))
+            picks = pool.rows(self._unlike(pool, scores, gaps, count, extreme))
         return comm.bcast(picks)
 
-    def _unlike(self, pool: States, scores: Floats, count: int, extreme: float) -> Ints:
+    def _unlike(
+        self, pool: States, scores: Floats, gaps: Floats, count: int, extreme: float
+    ) -> Ints:
         """Greedily, by a pivoted Cholesky factorisation of the posterior covariance."""
         if len(scores) == 0:
             return np.zeros(0, dtype=int)
         extremity = self._surrogate.estimate.extremity(pool)
         first = np.unique(extremity.argmax(axis=0)[extremity.max(axis=0) > extreme]).tolist()
+        if gaps.max() > 0 and (count > 1 or extreme < 1):
+            first = sorted({*first, int(gaps.argmax())})
         covariance = self._surrogate.novelty.covariance(pool.x)
         before = np.abs(covariance.diagonal())
         picks: list[int] = []
