@@ -83,7 +83,9 @@ class Condenser:
         self.targets = Targets(decrement, floor, noise, _LOCAL_STRAIN**2 * modulus)
         self._latest = inputs, x[:, :-1].dot(-inputs.rotation_matrix(load.frame))
         last = products[-1]
-        return Condensed((tangent + tangent.T) / 2, -x[:, -1], -last[:-1], float(last[-1]))
+        # A step within its own error is round-off, which would roughen an exact field.
+        step = -x[:, -1] * (abs(last[-1]) > _STEP_ERROR**2 * decrement)
+        return Condensed((tangent + tangent.T) / 2, step, -last[:-1], float(last[-1]))
 
     def _iterate(self, load: Load, right: Floats, direct: Floats) -> tuple[Floats, Floats]:
         """x = K⁻¹ right, and rightᵀ x, formed so that its error is the square of x's.
