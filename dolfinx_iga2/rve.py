@@ -1,5 +1,7 @@
 """The representative volume element and its reduced model, as users see them."""
 
+import copy
+import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -10,7 +12,9 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_iga2.cell.constraints import BOUNDARIES
+from dolfinx_iga2.asymptotic import AsymptoticRVE
+from dolfinx_iga2.cell.asymptotic import GradientEnergy
+from dolfinx_iga2.cell.constraints import BOUNDARIES, FREE
 from dolfinx_iga2.cell.fidelity import check_geometry
 from dolfinx_iga2.cell.fields import MicroFields
 from dolfinx_iga2.cell.grid import Grid, box_basis
@@ -21,10 +25,12 @@ from dolfinx_iga2.cell.problem import CellProblem, UFLEnergy
 from dolfinx_iga2.cell.solver import CellSolver
 from dolfinx_iga2.cell.state import CellState
 from dolfinx_iga2.cell.stiffening import check_moduli
+from dolfinx_iga2.cell.tiled import TiledRVE
 from dolfinx_iga2.contract.inputs import gradients
 from dolfinx_iga2.contract.material import PointMaterial, silent
 from dolfinx_iga2.contract.packed import Packed
-from dolfinx_iga2.contract.response import Response, pack_strain, unpack
+from dolfinx_iga2.contract.response import Response, pack_strain, unpack, voigt_matrix
+from dolfinx_iga2.io.moduli import GradientModuli
 from dolfinx_iga2.reduced.budget import Budget
 from dolfinx_iga2.reduced.model import ReducedModel
 from dolfinx_iga2.reduced.points import ReducedPoints
@@ -37,6 +43,7 @@ from dolfinx_iga2.support.archive import (
 )
 from dolfinx_iga2.support.arrays import (
     Floats,
+    finite_array,
     integer,
     integers_per_direction,
     per_direction,
@@ -49,7 +56,6 @@ from dolfinx_iga2.support.parallel import one_blas_thread
 _KIND, _VERSION = "dolfinx_iga2 reduced model", 2
 # Direct calls cannot know what is to come, so they may spend this work, some seconds, on learning.
 _CREDIT = 1e7
-_VOIGT = {2: ([0, 1, 0], [0, 1, 1]), 3: ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])}
 
 
 class RVE:
@@ -100,7 +106,11 @@ class RVE:
         geometry = Geometry(phases, list(functions), self.size)
         problem = CellProblem(Grid(basis), functions, geometry, boundary, smoothness, tolerance)
         check_geometry(problem, geometry, size_is_scalar=np.ndim(size) == 0)
-        self._solver = CellSolver(problem, check_moduli=check_moduli)
+        self._geometry, self._functions = geometry, functions
+        self._use(CellSolver(problem, check_moduli=check_moduli))
+
+    def _use(self, solver: CellSolver) -> None:
+        self._solver = solver
         self._guess: CellState | None = None
         self._last = pack_strain(self.dim, None, np.eye(self.dim))
 
@@ -161,11 +171,46 @@ class RVE:
         with one_blas_thread():
             solution = self._solver.solve(inputs, inputs.rest)
         warn_of_buckling(np.array([solution.negative_modes]))
-        C = unpack(inputs, solution.response).dP_dF
-        C = (C + C.transpose(1, 0, 2, 3)) / 2
-        C = (C + C.transpose(0, 1, 3, 2)) / 2
-        i, j = _VOIGT[self.dim]
-        return C[i, j][:, i, j]
+        return voigt_matrix(unpack(inputs, solution.response).dP_dF)
+
+    def gradient_moduli(self) -> GradientModuli:
+        """C, B and D of asymptotic homogenization, which do not change if the cell is repeated.
+
+        They are the `dP_dF`, `dP_dG` and `dQ_dG` of a response at rest, for a periodic cell.
+        """
+        term = self._gradient_energy
+        response = unpack(term.inputs, term.moduli().map(np.copy))
+        return GradientModuli(response, max(self.size))
+
+    def asymptotic(self) -> AsymptoticRVE:
+        """A macro material: the classical periodic energy, plus ½ (FᵀG) : D⁺ : (FᵀG).
+
+        D⁺ is the positive part of `gradient_moduli`'s D; `dropped` says how much that leaves out.
+        """
+        term = self._gradient_energy
+        classical: RVE = copy.copy(self)
+        classical._use(term.solver)
+        return AsymptoticRVE(classical, term)
+
+    @functools.cached_property
+    def _gradient_energy(self) -> GradientEnergy:
+        if self.boundary == "dirichlet":
+            raise ValueError(
+                "asymptotic homogenization needs a periodic cell, and this one is clamped: build "
+                'the RVE with boundary="periodic"'
+            )
+        problem = self._solver.problem
+        if len(problem.constraints.rows) == 0:
+            return GradientEnergy(self._solver)
+        return GradientEnergy(CellSolver(problem.with_boundary(FREE), check_moduli=check_moduli))
+
+    def tiled(self, origin: float | Sequence[float] = 0.0) -> TiledRVE:
+        """The resolved twin: a macro material that repeats the phases over space, unhomogenized.
+
+        One cell's lower corner lies at `origin`. The macro mesh must be as fine as the RVE's.
+        """
+        corner = finite_array(per_direction(origin, self.dim, "origin"), "origin")
+        return TiledRVE(self._solver.problem, self._geometry, self._functions, corner)
 
     def reduced(self, tolerance: float = 1e-4) -> "ReducedRVE":
         """A reduced model with the same calls, which trains and checks itself as it is used.
@@ -179,7 +224,7 @@ class RVE:
         return MicroFields(self._solver, *self._last, self._guess)
 
     def at_points(self, dim: int, comm: MPI.Comm, count: int, memory: float) -> PointMaterial:
-        _require_dimension(self, dim)
+        self._solver.problem.require_dimension(dim)
         return CellPoints(self._solver, count, memory)
 
 
@@ -281,15 +326,10 @@ class ReducedRVE:
         return self
 
     def at_points(self, dim: int, comm: MPI.Comm, count: int, memory: float) -> PointMaterial:
-        _require_dimension(self.rve, dim)
+        self._model.solver.problem.require_dimension(dim)
         return ReducedPoints(
             self._model, comm, CellPoints(self._model.solver, count, memory), Budget()
         )
-
-
-def _require_dimension(rve: RVE, dim: int) -> None:
-    if rve.dim != dim:
-        raise ValueError(f"the RVE is {rve.dim}D, but the macro mesh is {dim}D")
 
 
 def _dimensions(cells: Any, size: Any, phases: Any) -> tuple[tuple[int, ...], tuple[float, ...]]:

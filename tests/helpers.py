@@ -164,6 +164,29 @@ def reference_cell(name):
     return {"energy": energies, "phases": labels.reshape(factors.shape), "continuity": 0}
 
 
+def driven_body(name, drive, rows, model, comm=MPI.COMM_WORLD):
+    """Twice the energy of a body of gradient.json. `model` makes its material of the RVE."""
+    length = {"guided": 4, "bend": 3}.get(drive, 2)
+    held, moved, motion = {
+        "guided": ("left", "right", lambda x: [0 * x[0], 1 + 0 * x[0]]),
+        "bend": ("left", "right", lambda x: [0.5 - x[1], 1.5 + 0 * x[0]]),
+        "shear": ("bottom", "top", lambda x: [1 + 0 * x[0], 0 * x[0]]),
+        "pull": ("left", "right", lambda x: [1 + 0 * x[0], 0 * x[0]]),
+    }[drive]
+    material = model(iga.RVE(**reference_cell(name), size=1 / rows, boundary="periodic"))
+    resolved = model is iga.RVE.tiled
+    cells = 8 * rows if resolved else 8
+    mesh = iga.create_mesh(
+        comm, iga.box((0, 0), (length, 1), (length * cells, cells), 3 - resolved)
+    )
+    V = iga.functionspace(mesh, (2,), continuity=0 if resolved else None)
+    stress = iga.HomogenizedStress(iga.Function(V), material)
+    work = virtual_work(stress, ufl.TestFunction(V), 2 - resolved)
+    bcs = [iga.dirichletbc(0.0, held, V), iga.dirichletbc(lambda x: np.array(motion(x)), moved, V)]
+    iga.MacroProblem(work, stress, bcs).solve(progress=False)
+    return 2 * integral(stress.energy * stress.dx)
+
+
 def porous_cell(energy, size):
     """A round void of 40%."""
     void = iga.microstructures.spheres([0, 0], size * np.sqrt(0.4 / np.pi))

@@ -24,6 +24,7 @@ LAYERS = [
     "io",
     "materials",
     "microstructures",
+    "asymptotic",
     "rve",
 ]
 # The modules of a layer that a later one may import, where that is not all of them.

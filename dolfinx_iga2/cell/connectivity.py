@@ -1,6 +1,7 @@
 """Which solid cells are held in place, and which float in a void."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
@@ -10,10 +11,12 @@ from dolfinx_iga2.splines.tensor import TensorBasis
 from dolfinx_iga2.support.arrays import Bools, Ints
 
 
-def _pieces(solid: Bools, periodic: bool, smooth: bool) -> Ints:
+def pieces(solid: Bools, periodic: Sequence[bool], smooth: bool) -> Ints:
     """A number for each connected piece. Smooth splines join cells across corners too."""
     number = np.arange(solid.size).reshape(solid.shape)
-    padded = np.pad(number, 1, "wrap" if periodic else "edge")
+    padded = number
+    for axis, (length, wraps) in enumerate(zip(solid.shape, periodic)):
+        padded = padded.take(range(-1, length + 1), axis, mode="wrap" if wraps else "clip")
     links = []
     for offset in itertools.product(range(3), repeat=solid.ndim):
         if smooth or sum(step != 1 for step in offset) == 1:
@@ -27,17 +30,17 @@ def _pieces(solid: Bools, periodic: bool, smooth: bool) -> Ints:
 
 def held_cells(solid: Bools, basis: TensorBasis) -> Bools:
     """The solid that reaches a clamped boundary, or runs on through a periodic one."""
-    periodic, smooth = basis.factors[0].periodic, basis.continuity >= 1
-    if not periodic:
-        pieces = _pieces(solid, False, smooth)
+    periodic, smooth = [factor.periodic for factor in basis.factors], basis.continuity >= 1
+    if not any(periodic):
+        numbers = pieces(solid, periodic, smooth)
         outer = np.pad(
             np.zeros(np.maximum(np.array(solid.shape) - 2, 0), bool), 1, constant_values=1
         )
-        return solid & np.isin(pieces, pieces[outer[tuple(map(slice, solid.shape))]])
+        return solid & np.isin(numbers, numbers[outer[tuple(map(slice, solid.shape))]])
     endless = np.zeros(solid.shape, dtype=int)
     for axis in range(solid.ndim):
         here, next_cell = np.split(
-            _pieces(np.concatenate([solid] * 2, axis), True, smooth), 2, axis
+            pieces(np.concatenate([solid] * 2, axis), periodic, smooth), 2, axis
         )
         endless += here == next_cell
     if solid.ndim == 3 and (endless == 1).any():

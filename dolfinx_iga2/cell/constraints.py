@@ -14,6 +14,8 @@ from dolfinx_iga2.splines.tensor import TensorBasis, gauss_rule
 from dolfinx_iga2.support.arrays import Bools, Floats, Ints
 
 BOUNDARIES = ("dirichlet", "periodic", "periodic-mean")
+# Periodic, with no condition but against translation: the cell of asymptotic homogenization.
+FREE = "periodic, and otherwise free"
 # The conditions have entries near 1, so anything this small is round-off.
 _NEGLIGIBLE = 1e-9
 
@@ -29,6 +31,7 @@ class Constraints:
     Attributes:
         nodes: For each function its number among the free ones, or -1.
         positions: The index of each free function in each direction.
+        pieces: [piece, function], 1 where the function belongs to a piece that can translate.
         rows: The remaining constraints, `rows` @ w = 0. They are orthonormal.
     """
 
@@ -48,8 +51,11 @@ class Constraints:
             translations = (piece == np.unique(piece[free])[:, None]).astype(float)
             mass = _scatter(basis, cells, np.repeat(moduli[solid], basis.local_size))
             free[(translations * mass).argmax(axis=1)] = False
-            pinned = boundary == "periodic"
-            conditions = _corner(basis, cells, order) if pinned else _face_means(basis, cells)
+            if boundary == "periodic":
+                conditions = _corner(basis, cells, order)
+            elif boundary != FREE:
+                conditions = _face_means(basis, cells)
+        self.pieces = translations
         absorbed = conditions @ translations.T
         self._shift = (translations.T, -np.linalg.pinv(absorbed, _NEGLIGIBLE) @ conditions)
         remaining = (conditions + absorbed @ self._shift[1])[:, free]
@@ -78,6 +84,10 @@ class Constraints:
         translations = self._shift[0]
         fixed = (translations * (self.nodes < 0)[:, None]).T
         return self.project((values - translations @ (fixed @ values))[self._functions].ravel())
+
+    def forces(self, by_function: Floats) -> Floats:
+        """Those on the unknowns, of balanced ones [function, component, column]."""
+        return by_function[self._functions].reshape(self.size, -1)
 
     def unconstrained(self, nodes: Ints) -> Ints:
         """Those of the nodes that can move alone without breaking a constraint."""

@@ -9,7 +9,7 @@ from dolfinx_iga2.support.arrays import Ints
 from dolfinx_iga2.support.errors import warn_of_accuracy
 
 # The staircase of a round void on a usual mesh changes its volume by up to this share,
-_VOLUME_ERROR = 0.1
+VOLUME_ERROR = 0.1
 # and puts up to this share of it in the wrong place.
 _MISPLACED = 0.35
 # So many points measure a fraction of 1% to about a fiftieth of itself.
@@ -43,14 +43,14 @@ def _check_voxels(image: Ints, size: float) -> None:
         )
 
 
-def _probes(dim: int) -> np.ndarray:
+def probes(dim: int, count: int) -> np.ndarray:
     """Points of the unit cube that no lattice aliases: Kronecker's sequence of square roots."""
-    return (0.5 + np.outer(np.arange(1, _PROBES + 1), np.sqrt([2.0, 3.0, 5.0][:dim]))) % 1
+    return (0.5 + np.outer(np.arange(1, count + 1), np.sqrt([2.0, 3.0, 5.0][:dim]))) % 1
 
 
 def _check_sampling(problem: CellProblem, geometry: Geometry) -> None:
     """A Gauss point stands for the box around it that has its weight."""
-    grid, phases, unit = problem.grid, problem.phases, _probes(problem.dim)
+    grid, phases, unit = problem.grid, problem.phases, probes(problem.dim, _PROBES)
     found = geometry.labels_at((unit - 0.5) * grid.size)
     cells, local = np.divmod(unit * grid.basis.cells, 1)
     cells = np.ravel_multi_index(tuple(cells.astype(int).T), grid.basis.cells)
@@ -73,7 +73,7 @@ def _check_sampling(problem: CellProblem, geometry: Geometry) -> None:
         if true > 0 and fraction == 0 and not phases.floating[cells[own]].any():
             text = f"is too thin for the mesh and is left out, with its {true:.2%} of the volume"
             faults.append((np.inf, f"phase {label} {text}"))
-        elif error > _VOLUME_ERROR * count:
+        elif error > VOLUME_ERROR * count:
             text = f"takes {true:.2%} of the volume, but {fraction:.2%} on the mesh"
             faults.append((error / max(count, 1), f"phase {label} {text}"))
         elif misplaced - 3 * np.sqrt(count) > _MISPLACED * count:

@@ -1,7 +1,7 @@
 """The inside of a solved cell: averages, and fields as ordinary DOLFINx functions."""
 
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -10,13 +10,37 @@ import dolfinx.mesh
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_iga2.cell.grid import Grid
 from dolfinx_iga2.cell.solver import CellSolver
 from dolfinx_iga2.cell.state import CellState
 from dolfinx_iga2.contract.inputs import Inputs, gradients, turned_vectors
 from dolfinx_iga2.contract.response import von_mises_squared
 from dolfinx_iga2.fem.mesh import CELL_NAMES
-from dolfinx_iga2.support.arrays import Floats
+from dolfinx_iga2.splines.jets import product_rule
+from dolfinx_iga2.support.arrays import Floats, Ints
 from dolfinx_iga2.support.parallel import one_blas_thread
+
+
+class Fluctuation(NamedTuple):
+    """A spline with control `values`, plus each X_c times one with the values `slopes[c]`."""
+
+    values: Floats
+    slopes: Floats | tuple[()] = ()
+
+    def jets(self, grid: Grid, cells: Ints, local: Floats, order: int) -> Floats:
+        jets, X = grid.jets(self.values, cells, local, order), grid.coordinates(cells, local)
+        for c, (slope, lower) in enumerate(zip(self.slopes, product_rule(grid.dim, order))):
+            factor = grid.jets(slope, cells, local, order)
+            jets += X[..., c, None, None] * factor + lower @ factor
+        return jets
+
+
+def _equilibrium(
+    solver: CellSolver, inputs: Inputs, e: Floats, guess: CellState | None
+) -> tuple[Fluctuation, CellState | None]:
+    solution = solver.solve(inputs, e, guess, tangent=False, stability=False)
+    w = turned_vectors(solution.state.w, solution.frame)
+    return Fluctuation(solver.problem.constraints.expand(w)), solution.state
 
 
 class MicroFields:
@@ -32,20 +56,24 @@ class MicroFields:
     """
 
     def __init__(
-        self, solver: CellSolver, inputs: Inputs, e: Floats, guess: CellState | None
+        self,
+        solver: CellSolver,
+        inputs: Inputs,
+        e: Floats,
+        guess: CellState | None,
+        solve: Callable[..., tuple[Fluctuation, CellState | None]] = _equilibrium,
     ) -> None:
         solver.refresh()
         with one_blas_thread():
-            solution = solver.solve(inputs, e, guess, tangent=False, stability=False)
+            self._fluctuation, self.state = solve(solver, inputs, e, guess)
         self._problem = problem = solver.problem
         grid, formulation, dim = problem.grid, problem.formulation, problem.dim
         macro, micro = (gradients(dim, max(2, own.order)) for own in (inputs, problem.inputs))
         self._inputs, self._e = macro, macro.converted(e, inputs)
-        self._values = problem.constraints.expand(turned_vectors(solution.state.w, solution.frame))
         self.F, self.G = (macro.tensor(self._e, name) for name in "FG")
 
         X = grid.coordinates(grid.cells).reshape(-1, dim)
-        z = grid.jets(self._values, grid.cells, grid.gauss, micro.order)[:, :, 1:]
+        z = self._fluctuation.jets(grid, grid.cells, grid.gauss, micro.order)[:, :, 1:]
         z = z.reshape(len(X), -1) + formulation.apply(X, micro, macro, self._e)
         weights, phases = np.tile(grid.weights, len(grid.cells)), problem.point_phases.ravel()
         stress = problem.micro_response(phases, z, tangent=False).stress
@@ -95,9 +123,10 @@ class MicroFields:
             return function
 
         degree, order = grid.degree, self._inputs.order
-        vectors = fem.functionspace(mesh, ("Lagrange", max(degree, order), (dim,)))
+        highest = max(degree + bool(len(self._fluctuation.slopes)), order)
+        vectors = fem.functionspace(mesh, ("Lagrange", highest, (dim,)))
         nodes = vectors.element.interpolation_points
-        w = grid.jets(self._values, grid.cells[kept], nodes, 0)[:, :, 0]
+        w = self._fluctuation.jets(grid, grid.cells[kept], nodes, 0)[:, :, 0]
         X = grid.coordinates(grid.cells[kept], nodes)
         u = self._problem.formulation.displacement(X, self._inputs, self._e) + w
         variant = basix.LagrangeVariant.gl_warped

@@ -48,7 +48,7 @@ class Grid:
         ]
         return np.stack(lines, axis=-1)
 
-    def _tabulate(self, cells: Ints, local: Floats, order: int) -> Floats:
+    def tabulate(self, cells: Ints, local: Floats, order: int) -> Floats:
         """Jets by X, as [cell, point, jet, function]."""
         widths = np.divide(self.size, self.basis.cells)
         scales = (widths ** -np.array(multi_indices(self.dim, order))).prod(axis=1)
@@ -60,7 +60,7 @@ class Grid:
         jets = np.empty((len(cells), len(local), count, values.shape[1]))
         for part in chunks(len(cells), len(local) * count * self.basis.local_size):
             own = values[self.basis.cell_dofs(cells[part])]
-            jets[part] = self._tabulate(cells[part], local, order) @ own[:, None]
+            jets[part] = self.tabulate(cells[part], local, order) @ own[:, None]
         return jets
 
     def locate(self, points: Ints) -> tuple[Ints, Floats]:
@@ -71,7 +71,7 @@ class Grid:
     def gradient_matrix(self, points: Ints, order: int) -> scipy.sparse.csr_array:
         """B at the numbered Gauss points: from control values to each point's derivatives."""
         cells, local = self.locate(points)
-        table = self._tabulate(cells, local, order)[:, 0, 1:]
+        table = self.tabulate(cells, local, order)[:, 0, 1:]
         columns = np.broadcast_to(self.basis.cell_dofs(cells)[:, None], table.shape)
         starts = np.arange(0, table.size + 1, self.basis.local_size)
         shape = (len(starts) - 1, self.basis.size)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_iga2.cell.connectivity import held_cells
 from dolfinx_iga2.cell.grid import Grid
-from dolfinx_iga2.support.arrays import Floats, Ints, as_labels
+from dolfinx_iga2.support.arrays import Bools, Floats, Ints, as_labels
 from dolfinx_iga2.support.limits import require_memory
 
 # Relative to a length or a volume, so that ties are not left to round-off.
@@ -105,10 +105,7 @@ class PhaseMap:
             self._remove_voids(grid)
 
     def _shares(self) -> Floats:
-        """[cell, phase]: the volume of each phase in each cell."""
-        shares = np.zeros((len(self.index), len(self.labels)))
-        np.add.at(shares, (np.arange(len(self.index))[:, None], self.index), self._weights)
-        return shares
+        return volumes_by_cell(self.index, self._weights, len(self.labels))
 
     def volume_fractions(self) -> dict[int, float]:
         return dict(zip(self.labels, self._shares().sum(axis=0).tolist()))
@@ -118,22 +115,36 @@ class PhaseMap:
         return np.array(self.labels)[self._shares().argmax(axis=1)]
 
     def _remove_voids(self, grid: Grid) -> None:
-        """A cell is void or solid as a whole: a few Gauss points could not hold its nodes."""
         shares = self._shares()
         filled = np.where(self.is_void, 0.0, shares)
-        mostly_solid = filled.sum(axis=1) >= (0.5 - _TIE) * shares.sum(axis=1)
-        self.solid = held = held_cells(mostly_solid.reshape(grid.basis.cells), grid.basis).ravel()
-        self.floating = mostly_solid & ~held
+        solid = mostly_solid(shares, self.is_void)
+        self.solid = held = held_cells(solid.reshape(grid.basis.cells), grid.basis).ravel()
+        self.floating = solid & ~held
         if not held.any():
             cut = ((filled.sum(axis=1) > 0) & self.is_void[self.index].any(axis=1)).any()
             coarse = (
                 f": a cell is solid only if most of it is, which on cells={grid.basis.cells} keeps "
-                f"{mostly_solid.mean():.1%} of the volume for the {filled.sum():.1%} given. If the "
+                f"{solid.mean():.1%} of the volume for the {filled.sum():.1%} given. If the "
                 "walls are thinner than a cell, use more cells, or a soft energy in place of None"
             )
             raise ValueError(
                 f"phases leaves no solid that is held by the cell's boundary{coarse * bool(cut)}"
             )
-        emptied = np.where(self.is_void, shares, -1.0).argmax(axis=1)
-        replacement = np.where(held, filled.argmax(axis=1), emptied)[:, None]
-        self.index = np.where(self.is_void[self.index] == held[:, None], replacement, self.index)
+        self.index = whole_cells(self.index, shares, self.is_void, held)
+
+
+def volumes_by_cell(index: Ints, weights: Floats, phases: int) -> Floats:
+    """[cell, phase], from the phase at each [cell, Gauss point]."""
+    volumes = np.zeros((len(index), phases))
+    np.add.at(volumes, (np.arange(len(index))[:, None], index), weights)
+    return volumes
+
+
+def mostly_solid(volumes: Floats, is_void: Bools) -> Bools:
+    return volumes[:, ~is_void].sum(axis=1) >= (0.5 - _TIE) * volumes.sum(axis=1)
+
+
+def whole_cells(index: Ints, volumes: Floats, is_void: Bools, solid: Bools) -> Ints:
+    """Each cell void or `solid` throughout: a few Gauss points could not hold its nodes."""
+    kinds = np.where(is_void != solid[:, None], volumes, -1.0).argmax(axis=1)
+    return np.where(is_void[index] == solid[:, None], kinds[:, None], index)

@@ -1,12 +1,13 @@
 """What defines a cell. Solving it changes nothing here."""
 
+import copy
 import hashlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from dolfinx_iga2.cell.constraints import BOUNDARIES
+from dolfinx_iga2.cell.constraints import BOUNDARIES, FREE, Constraints
 from dolfinx_iga2.cell.formulation import TaylorFormulation
 from dolfinx_iga2.cell.grid import Grid
 from dolfinx_iga2.cell.phases import Geometry, PhaseMap
@@ -61,10 +62,26 @@ class CellProblem:
             )
         used = np.isin(self.phases.labels, list(energies))
         self.point_phases = np.where(used, np.cumsum(used) - 1, -1)[self.phases.index]
-        moduli = self.cell_moduli()
-        self.formulation = TaylorFormulation(grid, boundary, order, self.phases.solid, moduli)
-        self.constraints = self.formulation.constraints
+        self.formulation = self._formulation(boundary)
         self.needs_positive_volume = any(e.needs_positive_volume() for e in self.energies)
+
+    def _formulation(self, boundary: str) -> TaylorFormulation:
+        order, solid = self.inputs.order, self.phases.solid
+        return TaylorFormulation(self.grid, boundary, order, solid, self.cell_moduli())
+
+    @property
+    def constraints(self) -> Constraints:
+        return self.formulation.constraints
+
+    def with_boundary(self, boundary: str) -> "CellProblem":
+        """The same cell under other conditions, which must suit its grid."""
+        other = copy.copy(self)
+        other.formulation = self._formulation(boundary)
+        return other
+
+    def require_dimension(self, dim: int) -> None:
+        if self.dim != dim:
+            raise ValueError(f"the RVE is {self.dim}D, but the macro mesh is {dim}D")
 
     def version(self) -> bytes:
         """Changes with the value of any `fem.Constant` in an energy, which it reads anew."""
@@ -104,7 +121,7 @@ class CellProblem:
     def signature(self) -> dict[str, Floats]:
         """Numbers that agree for cells with equal responses."""
         self.version()
-        basis, boundary = self.grid.basis, BOUNDARIES.index(self.formulation.boundary)
+        basis, boundary = self.grid.basis, (*BOUNDARIES, FREE).index(self.formulation.boundary)
         layout = [*basis.cells, *basis.shape, self.grid.degree, boundary]
         digest = hashlib.sha256((self.point_phases + 1).astype("<i8").tobytes()).digest()
         return {

@@ -17,13 +17,14 @@ from dolfinx_iga2.cell.phases import Geometry
 from dolfinx_iga2.cell.problem import CellProblem, UFLEnergy
 from dolfinx_iga2.cell.solver import CellSolver
 from dolfinx_iga2.contract.inputs import gradients
-from dolfinx_iga2.support.arrays import Floats, Ints
+from dolfinx_iga2.splines.tensor import TensorBasis
+from dolfinx_iga2.support.arrays import Bools, Floats, Ints
 from dolfinx_iga2.support.errors import ConvergenceError, warn_of_accuracy
 
 # Constraints and bridged gaps are reported from this ratio of moduli on.
 _STIFFER = 1.1
 # A gap is a run of cells that are this much softer than those on both sides.
-_GAP_CONTRAST = 30.0
+GAP_CONTRAST = 30.0
 # Locking is looked for above the first ratio of bulk to shear modulus, and by lowering it to the
 # second, where splines hardly lock. From there to incompressibility a composite's shear moduli
 # truly rise by about a tenth, so only the third figure counts as locking.
@@ -121,16 +122,20 @@ def _shifts(
             yield padded.take(own - before, axis), padded.take(own + behind, axis)
 
 
+def narrow_gaps(moduli: Floats, basis: TensorBasis) -> Bools:
+    """Of the cells with these moduli, those in gaps that the basis bridges."""
+    narrow = np.zeros(basis.cells, dtype=bool)
+    for axis, factor in enumerate(basis.factors):
+        for sides in _shifts(moduli, axis, factor.periodic, factor.degree * (basis.continuity > 0)):
+            narrow |= np.minimum(*sides) > GAP_CONTRAST * moduli
+    return narrow
+
+
 def _check_gaps(problem: CellProblem, moduli: Floats, strains: Floats) -> None:
     """Linear elements with each cell's stiffest phase are too stiff, but bridge no gap."""
-    basis, phases = problem.grid.basis, problem.point_phases
-    cells = problem.cell_moduli().reshape(basis.cells)
-    continuity, periodic = problem.continuity, basis.factors[0].periodic
-    narrow = np.zeros(basis.cells, dtype=bool)
-    for axis in range(problem.dim):
-        for sides in _shifts(cells, axis, periodic, problem.grid.degree if continuity else 0):
-            narrow |= np.minimum(*sides) > _GAP_CONTRAST * cells
-    if not narrow.any():
+    basis, phases, continuity = problem.grid.basis, problem.point_phases, problem.continuity
+    narrow = narrow_gaps(problem.cell_moduli().reshape(basis.cells), basis)
+    if not (continuity and narrow.any()):
         return
     own = _rest_moduli(problem)
     if problem.inputs.order > 1:

@@ -9,7 +9,10 @@ import numpy as np
 
 from dolfinx_iga2.contract.inputs import Inputs
 from dolfinx_iga2.contract.packed import Packed
-from dolfinx_iga2.support.arrays import EPSILON, Floats, Ints
+from dolfinx_iga2.fem.quadrature import GaussPoints
+from dolfinx_iga2.fem.space import SplineSpace
+from dolfinx_iga2.support.arrays import EPSILON, Bools, Floats, Ints
+from dolfinx_iga2.support.errors import ConvergenceError
 
 # Is told the share of an evaluation that is done.
 type Report = Callable[[float], None]
@@ -17,6 +20,12 @@ type Report = Callable[[float], None]
 
 def silent(_: float) -> None:
     """A `Report` that nobody reads."""
+
+
+def require_positive_volume(inputs: Inputs, values: Floats) -> None:
+    volumes = np.linalg.det(inputs.tensor(values, "F"))
+    if not (volumes > 0).all():
+        raise ConvergenceError(f"det F is {volumes.min():.3g}", int(volumes.argmin()))
 
 
 class MaterialState(NamedTuple):
@@ -67,6 +76,7 @@ class PointMaterial:
         noise: The strain that its round-off amounts to.
         accuracy: The strain that its tolerance amounts to. An iteration that stalls may stop there.
         solves: How many points it has solved an RVE for.
+        voids: The points at which it has no material, if there can be any.
     """
 
     least_order = 1
@@ -74,6 +84,10 @@ class PointMaterial:
     may_communicate = False
     solves = 0
     noise = accuracy = 4 * EPSILON
+    voids: Bools | None = None
+
+    def place(self, V: SplineSpace, gauss: GaussPoints, own: Bools) -> None:
+        """Its points are the `own` ones among those of the local cells. Collective."""
 
     def begin_step(self, steps_left: int) -> None:
         """A load step begins, the first of at least so many."""

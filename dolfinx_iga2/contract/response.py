@@ -134,3 +134,15 @@ def von_mises_squared(P: Any, F: Any, J: Any, dim: int) -> Any:
     cauchy = [[sum(P[i, k] * F[j, k] for k in axes) / J for j in axes] for i in axes]
     trace = sum(cauchy[i][i] for i in axes)
     return 1.5 * sum(entry**2 for row in cauchy for entry in row) - 0.5 * trace**2
+
+
+def voigt_pairs(dim: int) -> list[tuple[int, int]]:
+    return [(k, k) for k in range(dim)] + [(1, 2), (0, 2), (0, 1)][-1 if dim == 2 else 0 :]
+
+
+def voigt_matrix(dP_dF: Floats) -> Floats:
+    """The small-strain stiffness, for engineering shear strains."""
+    C = (dP_dF + dP_dF.transpose(1, 0, 2, 3)) / 2
+    C = (C + C.transpose(0, 1, 3, 2)) / 2
+    i, j = np.transpose(voigt_pairs(len(C)))
+    return C[i, j][:, i, j]

@@ -142,15 +142,25 @@ def create_form(
     )
 
 
-def create_cell_matrix(V: Any) -> Any:
-    """A PETSc matrix with room for the couplings of every cell."""
-    cells = np.arange(len(V.dofmap.list))
+def create_cell_matrix(V: Any, cells: Any = slice(None), without: Any = None) -> Any:
+    """A PETSc matrix with room for the couplings of the local `cells`.
+
+    The local control points marked in `without` get only a diagonal, and assembly passes them by.
+    """
+    numbers = np.arange(len(V.dofmap.list))[cells]
     matrix = dolfinx.fem.petsc.create_matrix(
-        create_form(V.mesh, [V, V], [("cell", 0, cells)], [], [])
+        create_form(V.mesh, [V, V], [("cell", 0, numbers)], [], [])
     )
+    if without is not None:
+        nodes, size = matrix.getLGMap()[0].block_indices, V.block_size
+        for node in np.flatnonzero(without).astype(PETSc.IntType):
+            matrix.setValuesBlockedLocal(node, node, np.zeros(size**2), PETSc.InsertMode.ADD)
+        kept = PETSc.LGMap().create(np.where(without, -1, nodes), size, V.mesh.comm)
+        matrix.setLGMap(kept, kept)
+        kept.destroy()
     # PETSc gives back whatever room its first assembly leaves empty.
     zeros = np.zeros(V.element.space_dimension**2)
-    for dofs in V.dofmap.list.astype(PETSc.IntType):
+    for dofs in V.dofmap.list[numbers].astype(PETSc.IntType):
         matrix.setValuesBlockedLocal(dofs, dofs, zeros, PETSc.InsertMode.ADD)
     matrix.assemble()
     return matrix

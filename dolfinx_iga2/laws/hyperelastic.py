@@ -45,10 +45,10 @@ class Hyperelastic:
         return unpack(inputs, packed.rows(0) if values.ndim == 1 else packed)
 
     def at_points(self, dim: int, comm: MPI.Comm, count: int, memory: float) -> PointMaterial:
-        return _EnergyPoints(self._energy(dim))
+        return EnergyPoints(self._energy(dim))
 
 
-class _EnergyPoints(PointMaterial):
+class EnergyPoints(PointMaterial):
     def __init__(self, energy: Energy) -> None:
         self._energy, self.least_order = energy, energy.order
         self.needs_positive_volume = energy.needs_positive_volume()

@@ -23,6 +23,7 @@ class StressEvaluator:
 
     Attributes:
         regions: The points of each material, by label.
+        void_cells: The local cells without any material.
         level: How many coarser problems this one has started from.
         report: Hears how far an evaluation has come.
     """
@@ -39,6 +40,12 @@ class StressEvaluator:
             label: MaterialPoints(own, gauss, self.coordinates, self.labels == label, memory)
             for label, own in materials.items()
         }
+        voids = np.zeros(gauss.count, dtype=bool)
+        for label, points in self.regions.items():
+            points.material.place(V, gauss, self.labels == label)
+            if points.material.voids is not None:
+                voids[points.rows] = points.material.voids
+        self.void_cells = voids.reshape(-1, len(gauss.weights)).all(axis=1)
         self.coefficients = StressCoefficients(gauss, self)
         self.report: Report = silent
         self._kinematics: Kinematics | None = None

@@ -7,18 +7,20 @@ from dolfinx_iga2.contract.inputs import gradients
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.fem.space import SplineSpace
 from dolfinx_iga2.splines.physical import tabulate_physical, volume_factors
-from dolfinx_iga2.support.arrays import Floats, chunks
+from dolfinx_iga2.support.arrays import Bools, Floats, chunks
 
 
 class Kinematics:
     """The operator B from a cell's control values to the packed strain at its Gauss points."""
 
-    def __init__(self, V: SplineSpace, points: GaussPoints, order: int) -> None:
-        mesh, basis = V.mesh, V.control.basis
-        self.dim, self._dofs = basis.dim, V.control.cell_dofs
+    def __init__(
+        self, V: SplineSpace, points: GaussPoints, order: int, cells: Bools | slice = slice(None)
+    ) -> None:
+        mesh, basis, indices = V.mesh, V.control.basis, V.mesh.cell_indices[cells]
+        self.dim, self._dofs = basis.dim, V.control.cell_dofs[cells]
         self.inputs = gradients(self.dim, order)
         shape = (
-            len(mesh.cell_indices),
+            len(indices),
             len(points.weights),
             self.inputs.size // self.dim,
             basis.local_size,
@@ -26,12 +28,12 @@ class Kinematics:
         self._table, self._weights = np.empty(shape), np.empty(shape[:2])
         self._chunks = chunks(shape[0], 4 * self.dim**2 * int(np.prod(shape[1:])))
         for part in chunks(shape[0], int(np.prod(shape[1:]))):
-            cells = mesh.cell_indices[part]
-            table = tabulate_physical(mesh.patch, basis, cells, points.local, order)
+            own = indices[part]
+            table = tabulate_physical(mesh.patch, basis, own, points.local, order)
             self._table[part] = table[:, :, 1:]
-            self._weights[part] = points.weights * volume_factors(mesh.patch, cells, points.local)
+            self._weights[part] = points.weights * volume_factors(mesh.patch, own, points.local)
         volume = mesh.comm.allreduce(self._weights.sum())
-        self.cell_size = (volume / mesh.cell_owners.size) ** (1 / self.dim)
+        self.cell_size = (volume / mesh.comm.allreduce(len(indices))) ** (1 / self.dim)
 
     def strains(self, displacement: Floats) -> Floats:
         values = displacement.reshape(-1, self.dim)[self._dofs]
@@ -49,8 +51,12 @@ class Kinematics:
         cells, points, jets, functions = self._table.shape
         dim, dofs = self.dim, self._dofs.astype(PETSc.IntType)
         tangent = tangent.reshape(cells, points, jets * dim, jets, dim)
-        for part in self._chunks:
-            table, count = self._table[part], part.stop - part.start
+        for chunk in self._chunks:
+            # Void cells add nothing.
+            part = chunk.start + np.flatnonzero(tangent[chunk].any(axis=(1, 2, 3, 4)))
+            if (count := len(part)) == 0:
+                continue
+            table = self._table[part]
             half = tangent[part].mT.reshape(count, points, -1, jets) @ table
             tests = table * (factor * self._weights[part, :, None, None])
             tests = tests.reshape(count, -1, functions)

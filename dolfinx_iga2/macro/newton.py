@@ -16,6 +16,8 @@ _REASON = PETSc.SNES.ConvergedReason
 # An iteration that leaves this share of the residual has stalled. The material's tolerance may be
 # the cause, but only once the residual has fallen to the second share of the step's first.
 _STALLED, _STALL_LIMIT = 0.5, 1e-5
+# Where the factorised matrix is not the whole Jacobian, each linear solve gains this factor.
+_INNER = 1e-7
 _prefixes = (f"iga_macro_{number}_" for number in itertools.count())
 
 
@@ -23,7 +25,7 @@ class NewtonError(ConvergenceError):
     """The iteration failed, though every material answered."""
 
 
-def _defaults(parallel: bool, given: Mapping[str, Any]) -> dict[str, Any]:
+def _defaults(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
     options: dict[str, Any] = {
         "snes_linesearch_type": "basic",
         "snes_rtol": 1e-10,
@@ -32,10 +34,12 @@ def _defaults(parallel: bool, given: Mapping[str, Any]) -> dict[str, Any]:
     }
     if given.get("pc_type", "lu") in ("lu", "cholesky"):
         options |= {"ksp_type": "preonly", "pc_type": "lu"}
+        if system.operator is not system.matrix:
+            options |= {"ksp_type": "fgmres", "ksp_rtol": _INNER, "ksp_gmres_restart": 200}
         found = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
         if found:
             options["pc_factor_mat_solver_type"] = found[0]
-        elif parallel:
+        elif system.comm.size > 1:
             raise ValueError("this PETSc has no parallel LU: choose a pc_type in petsc_options")
     return options
 
@@ -50,7 +54,7 @@ class Newton:
         self._prefix = next(_prefixes)
         self._snes.setOptionsPrefix(self._prefix)
         # A failure raises anyway, as an error that lets the step be cut.
-        self._options = _defaults(system.comm.size > 1, petsc_options) | {
+        self._options = _defaults(system, petsc_options) | {
             name: value
             for name, value in petsc_options.items()
             if not name.endswith("error_if_not_converged")
@@ -66,7 +70,7 @@ class Newton:
         self._first = 0
 
     def destroy(self) -> None:
-        for item in (self._snes, self._x, self._b, self._system.matrix):
+        for item in (self._snes, self._x, self._b, self._system):
             item.destroy()
 
     def drop_factorisation(self) -> None:
@@ -94,7 +98,7 @@ class Newton:
         self._first = len(self.norms)
         self._x.array[:] = system.u.x.array[: system.owned]
         snes.setFunction(self._residual, self._b)
-        snes.setJacobian(self._jacobian, system.matrix)
+        snes.setJacobian(self._jacobian, system.operator, system.matrix)
         snes.setConvergenceTest(self._test)
         # Inner solvers read their options only when they first run.
         for name, value in options.items():
@@ -121,17 +125,9 @@ class Newton:
                 f"the macro Newton iteration failed with {name}, after residuals {norms}.\n"
                 + system.stress.most_strained()
             )
-        if self._move_to(self._x):
+        if system.move_to(self._x.array_r, final=True):
             system.stress.update(tangent=False)
         return self.norms
-
-    def _move_to(self, x: PETSc.Vec) -> bool:
-        system = self._system
-        values = system.u.x.array[: system.owned]
-        moved = not on_all_ranks(system.comm, np.array_equal(values, x.array_r))
-        values[:] = x.array_r
-        system.u.x.scatter_forward()
-        return moved
 
     def _residual(self, _: Any, x: PETSc.Vec, b: PETSc.Vec) -> None:
         # An exception must not cross PETSc. An infinite residual stops it, or shortens its step.
@@ -146,13 +142,13 @@ class Newton:
 
     def _evaluate(self, x: PETSc.Vec, b: PETSc.Vec) -> None:
         system = self._system
-        self._move_to(x)
-        gaps = x.array_r - system.prescribed()
+        system.move_to(x.array_r)
+        gaps = np.where(system.fixed, x.array_r - system.prescribed(), 0.0)
         # The linear solve leaves round-off in the boundary values, which is not worth a lift.
         noise = 1e-14 * x.norm(PETSc.NormType.INFINITY)
         lifting = not on_all_ranks(system.comm, (np.abs(gaps) <= noise).all())
         system.stress.update(tangent=lifting or not self._expects_convergence())
-        b.array[:] = np.where(system.fixed, 0.0, system.forces())
+        b.array[:] = np.where(system.free, system.forces_on_solid(), 0.0)
         self._assembled = lifting
         if lifting:
             vector = x.duplicate()
@@ -164,7 +160,7 @@ class Newton:
     def _jacobian(self, _: Any, x: PETSc.Vec, *__: Any) -> None:
         system = self._system
         try:
-            if self._move_to(x) or not system.stress.has_tangent():
+            if system.move_to(x.array_r) or not system.stress.has_tangent():
                 system.stress.update(tangent=True)
                 self._assembled = False
             if not self._assembled:

@@ -7,7 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_iga2.contract.inputs import Inputs, gradients
-from dolfinx_iga2.contract.material import Audit, Material, MaterialState, Report
+from dolfinx_iga2.contract.material import (
+    Audit,
+    Material,
+    MaterialState,
+    Report,
+    require_positive_volume,
+)
 from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.macro.sharing import Sharing, gather_rows
@@ -109,9 +115,8 @@ class MaterialPoints:
         material, values = self.material, self.sharing.to_workers(values)
         with shared_errors(self.comm), self._naming_the_point(values):
             report(0.0)
-            volumes = np.linalg.det(inputs.tensor(values, "F"))
-            if material.needs_positive_volume and not (volumes > 0).all():
-                raise ConvergenceError(f"det F is {volumes.min():.3g}", int(volumes.argmin()))
+            if material.needs_positive_volume:
+                require_positive_volume(inputs, values)
         errors = shared_errors(self.comm, may_block=material.may_communicate)
         with one_blas_thread(), errors, self._naming_the_point(values):
             response = material.evaluate(inputs, values, tangent, report)

@@ -238,7 +238,7 @@ class MacroProblem:
             dofs = system.owned_dofs(support)
         else:
             dofs = self._held_dofs(support)
-        forces = np.bincount(dofs % dim, system.forces()[dofs], minlength=dim)
+        forces = np.bincount(dofs % dim, system.forces_on_solid()[dofs], minlength=dim)
         return system.comm.allreduce(forces)
 
     def _held_dofs(self, sides: Sides) -> Ints:

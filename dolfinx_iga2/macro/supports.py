@@ -43,7 +43,7 @@ def require_supports(system: System) -> None:
     motion.destroy()
     force.destroy()
     resistance = np.zeros((len(names), len(names)))
-    for response in (motions[system.fixed], forces):
+    for response in (motions[system.fixed & ~system.unsupported], forces):
         gram = system.dot(response, response)
         resistance += gram / (np.trace(gram) or 1.0)
     sizes, modes = np.linalg.eigh(resistance)

@@ -16,8 +16,10 @@ from dolfinx_iga2.fem import backend
 from dolfinx_iga2.fem.forms import unwatched_form
 from dolfinx_iga2.fem.sources import sources_of
 from dolfinx_iga2.macro.evaluator import StressEvaluator
+from dolfinx_iga2.macro.voids import JacobianThroughVoids, Voids, unsupported_nodes
 from dolfinx_iga2.splines.jets import multi_indices
 from dolfinx_iga2.support.arrays import Bools, Floats, scattered
+from dolfinx_iga2.support.parallel import on_all_ranks
 
 
 def _stress_order(residual: Any, stress: StressEvaluator) -> int:
@@ -49,7 +51,12 @@ def _stress_order(residual: Any, stress: StressEvaluator) -> int:
 
 
 class System:
-    """`forces` and `matrix` know nothing of the boundary conditions until `constrain`."""
+    """`forces` and `matrix` know nothing of the boundary conditions until `constrain`.
+
+    Attributes:
+        fixed, unsupported: The owned dofs that are prescribed, and those that only voids touch.
+        operator: The Jacobian. It is `matrix`, unless terms in u may act on voids.
+    """
 
     def __init__(self, residual: Any, stress: StressEvaluator, bcs: Sequence[Any]) -> None:
         self.stress, self.u, self.bcs = stress, stress.u, list(bcs)
@@ -72,10 +79,38 @@ class System:
                 "one of them all materials, as HomogenizedStress(u, {0: a, 1: b}, regions=…)"
             )
         self._form = unwatched_form(residual)
-        self._other_terms = unwatched_form(ufl.derivative(residual, self.u, self._trial))
-        self.matrix = backend.create_cell_matrix(V)
+        other_terms = ufl.derivative(residual, self.u, self._trial)
+        self._other_terms = unwatched_form(other_terms)
+        nodes = unsupported_nodes(V, stress.void_cells)
+        self.unsupported = np.repeat(nodes, V.block_size)[: self.owned]
+        self.free = ~(self.fixed | self.unsupported)
+        self.operator = self.matrix = backend.create_cell_matrix(V, without=nodes)
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._vector = dolfinx.la.vector(V.dofmap.index_map, V.block_size)
+        self._voids: Voids | None = None
+        self._in_voids: PETSc.Mat | None = None
+        if not on_all_ranks(self.comm, not (following := self.unsupported & ~self.fixed).any()):
+            self._voids = Voids(V, stress.gauss, stress.void_cells, following)
+            if not ufl.algorithms.expand_derivatives(other_terms).empty():
+                self._in_voids = backend.create_cell_matrix(V)
+                shell = JacobianThroughVoids(self._voids, self.matrix, self._in_voids, self.free)
+                self.operator = PETSc.Mat().createPython(self.matrix.sizes, shell, self.comm)
+                self.operator.setUp()
+
+    def destroy(self) -> None:
+        for item in (self.operator, self.matrix, self._in_voids, self._voids):
+            if item is not None:
+                item.destroy()
+
+    def move_to(self, x: Floats, final: bool = False) -> bool:
+        """Set u, and say if it moved. Voids follow it if `final`, or if the residual sees them."""
+        values, own = self.u.x.array[: self.owned], self.free | self.fixed
+        moved = not on_all_ranks(self.comm, np.array_equal(values[own], x[own]))
+        values[own] = x[own]
+        if self._voids is not None and (final or (moved and self._in_voids is not None)):
+            values[:], moved = self._voids.extended(values), True
+        self.u.x.scatter_forward()
+        return moved
 
     @staticmethod
     def owned_dofs(bc: Any) -> Any:
@@ -95,6 +130,10 @@ class System:
         fem.assemble_vector(self._vector.array, self._form)
         return self._summed()
 
+    def forces_on_solid(self) -> Floats:
+        """The same, once the loads on voids have gone to the solid."""
+        return self.forces() if self._voids is None else self._voids.handed_on(self.forces())
+
     def prescribed(self) -> Floats:
         """The owned entries of u, with the boundary values put in."""
         values = self.u.x.array.copy()
@@ -113,6 +152,10 @@ class System:
         tangent, factor = response.tangent, self._virtual_work_factor(response)
         assert tangent is not None
         self.assemble_other_terms()
+        if self._in_voids is not None:
+            self._in_voids.zeroEntries()
+            dolfinx.fem.petsc.assemble_matrix(self._in_voids, self._other_terms)
+            self._in_voids.assemble()
         if factor is None:
             moduli, general = self._general_jacobian
             stress.gauss.assign(moduli, tangent)
@@ -178,7 +221,7 @@ class System:
             vector.norm(PETSc.NormType.N1) / vector.getSize(),
         )
         vector.destroy()
-        rows = (self.matrix.getOwnershipRange()[0] + np.flatnonzero(self.fixed)).astype(
+        rows = (self.matrix.getOwnershipRange()[0] + np.flatnonzero(~self.free)).astype(
             PETSc.IntType
         )
         self.matrix.zeroRowsColumns(rows, typical or 1.0, gaps, right)

@@ -74,3 +74,14 @@ def chain_rule(position: Floats, order: int) -> Floats:
         lower = columns[indices.index((*index[:k], index[k] - 1, *index[k + 1 :]))]
         columns.append(multiply(lower, offset[..., k], dim, order) / index[k])
     return np.moveaxis(np.stack(columns, axis=-1), 0, -2)
+
+
+def product_rule(dim: int, order: int) -> Floats:
+    """[c, jet, jet]: the jets of X_c f are X_c times those of f, plus matrix c times them."""
+    indices = multi_indices(dim, order)
+    matrices = np.zeros((dim, len(indices), len(indices)))
+    for (row, alpha), c in itertools.product(enumerate(indices), range(dim)):
+        if alpha[c]:
+            lower = tuple(power - (k == c) for k, power in enumerate(alpha))
+            matrices[c, row, indices.index(lower)] = alpha[c]
+    return matrices

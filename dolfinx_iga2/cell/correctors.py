@@ -1,0 +1,173 @@
+"""The first two correctors of a periodic cell, and the gradient moduli that they give.
+
+This is the asymptotic homogenization of Yang, Abali, Timofeev and Müller (arXiv 1906.07556),
+carried through for micro energies of any order. docs/method.md has the equations.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_iga2.cell.fields import Fluctuation
+from dolfinx_iga2.cell.problem import SOFT
+from dolfinx_iga2.cell.solver import CellSolver
+from dolfinx_iga2.cell.state import CellState, Load
+from dolfinx_iga2.contract.inputs import Inputs, gradients, turned_vectors
+from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.splines.jets import product_rule
+from dolfinx_iga2.support.arrays import Floats, Ints, chunks
+
+# A soft phase is a void's fill if it is also this much softer than the whole cell. Rubber around
+# hard particles is not.
+_FILL = 0.1
+# The moduli are not stationary in the correctors, so these are solved to round-off: in stages of
+# squared relative errors, each within the iterations that a reused factorisation is allowed.
+_STAGES = (1e-8, 1e-16, 1e-24)
+
+
+class _Points(NamedTuple):
+    """The Gauss points of some solid cells, as [cell, point, …]."""
+
+    functions: Ints
+    table: Floats
+    X: Floats
+    phases: Ints
+    energy: Floats
+    stress: Floats
+    tangent: Floats
+
+
+class Correctors:
+    """A cell that is periodic and otherwise free, expanded about its equilibrium at some F.
+
+    Attributes:
+        first, second: N¹ and N², as control values [function, component, packed F or G].
+        negative_modes: The ways in which that equilibrium would buckle.
+    """
+
+    def __init__(self, solver: CellSolver, F: Floats, guess: CellState | None = None) -> None:
+        self._solver, self._problem = solver, solver.problem
+        dim, constraints = solver.problem.dim, solver.problem.constraints
+        self._classical, self._inputs, self._F = gradients(dim, 1), gradients(dim, 2), F
+        solution = solver.solve(self._classical, F, guess)
+        assert solution.response.tangent is not None
+        self.negative_modes = solution.negative_modes or 0
+        moduli, effective = self._problem.moduli(), solution.response.tangent.diagonal().max()
+        self._is_fill = (moduli <= 1.01 * SOFT * moduli.max()) & (moduli < _FILL * effective)
+        w, origin = turned_vectors(solution.state.w, solution.frame), np.zeros((1, dim))
+        self._w = constraints.expand(w)
+        # F(X) = F + X_c ramps[c] G. `direct` is the part of the micro strain that is F or G itself.
+        taylor = functools.partial(self._problem.formulation.apply, e=np.eye(self._inputs.size))
+        self._ramps = taylor(np.eye(dim), self._classical, self._inputs)[..., dim**2 :]
+        self._direct = np.hsplit(taylor(origin, self._problem.inputs, self._inputs)[0], [dim**2])
+        self._lowering = product_rule(dim, self._problem.inputs.order)[:, 1:]
+
+        load = Load(self._classical, F, np.eye(dim))
+        coupling = solver.tangent_solver.linearise(load, w, coupled=True).mixed[:, :-1]
+        self.first = self._centred(self._solve(-coupling))
+        self.second = self._centred(self._solve(constraints.forces(self._second_forces())))
+
+    def _points(self) -> Iterator[_Points]:
+        problem, grid, size = self._problem, self._problem.grid, self._problem.inputs.size
+        solid = np.flatnonzero(problem.phases.solid)
+        each = len(grid.gauss) * size * (size + 4 * self._inputs.size + grid.basis.local_size)
+        for part in chunks(len(solid), each):
+            cells, phases = grid.cells[solid[part]], problem.point_phases[solid[part]]
+            table = grid.tabulate(cells, grid.gauss, problem.inputs.order)
+            functions = grid.basis.cell_dofs(cells)
+            z = (table[:, :, 1:] @ self._w[functions][:, None]).reshape(-1, size)
+            response: Any = problem.micro_response(
+                phases.ravel(), z + self._direct[0] @ self._F, True
+            )
+            by_cell = (a.reshape(phases.shape + a.shape[1:]) for a in response)
+            yield _Points(functions, table, grid.coordinates(cells), phases, *by_cell)
+
+    def _solve(self, forces: Floats) -> Floats:
+        solver = self._solver.tangent_solver
+        if solver.is_exact:
+            solver.update()
+            return self._problem.constraints.expand(solver.solve(forces))
+        x, size = np.zeros_like(forces), np.abs(np.sum(forces * solver.solve(forces), 0)).max()
+        for share in _STAGES:
+            x = solver.refine(forces, x, np.full(forces.shape[1], share * size))[0]
+        return self._problem.constraints.expand(x)
+
+    @functools.cached_property
+    def _masses(self) -> Floats:
+        """[piece, function]: ∫ ρ times the function, where ρ has the integral 1 over each piece."""
+        grid, pieces = self._problem.grid, self._problem.constraints.pieces
+        whole, dense = np.zeros((2, grid.basis.size))
+        for points in self._points():
+            weighted = grid.weights[:, None] * points.table[:, :, 0]
+            np.add.at(whole, points.functions, weighted.sum(axis=1))
+            counted = ~self._is_fill[points.phases][..., None]
+            np.add.at(dense, points.functions, (weighted * counted).sum(axis=1))
+        masses = pieces * np.where((pieces @ dense > 0)[:, None], dense, whole)
+        return masses / masses.sum(axis=1, keepdims=True)
+
+    def _centred(self, values: Floats) -> Floats:
+        means = np.tensordot(self._masses, values, 1)
+        return values - np.tensordot(self._problem.constraints.pieces, means, (0, 0))
+
+    def _jets(self, points: _Points, values: Floats) -> Floats:
+        """[cell, point, jet, component and column]"""
+        return points.table @ values[points.functions].reshape(len(points.X), 1, -1, values[0].size)
+
+    def _first_order(self, points: _Points) -> tuple[Floats, Floats]:
+        """L and S, as [cell, point, micro strain, column]."""
+        jets, shape = self._jets(points, self.first), (*points.phases.shape, -1, len(self._F))
+        S = sum(
+            (lower @ jets).reshape(shape) @ ramp for lower, ramp in zip(self._lowering, self._ramps)
+        )
+        return jets[:, :, 1:].reshape(shape) + self._direct[0], S + self._direct[1]
+
+    def _second_forces(self) -> Floats:
+        """Those on N², with the body force that balances them on each piece."""
+        grid, columns = self._problem.grid, self._ramps.shape[-1]
+        forces = np.zeros((grid.basis.size, grid.dim * columns))
+        for points in self._points():
+            (L, S), A = self._first_order(points), points.tangent
+            shape, stress = (*points.phases.shape, -1, forces.shape[1]), A @ L
+            by_jet: Any = sum(
+                lower.T @ (stress @ ramp).reshape(shape)
+                for lower, ramp in zip(self._lowering, self._ramps)
+            )
+            by_jet[:, :, 1:] -= (A @ S).reshape(shape)
+            weighted = points.table * grid.weights[:, None, None]
+            np.add.at(forces, points.functions, (weighted.mT @ by_jet).sum(axis=1))
+        forces -= self._masses.T @ (self._problem.constraints.pieces @ forces)
+        return forces.reshape(-1, grid.dim, columns)
+
+    def moduli(self) -> Packed:
+        """The energy with its derivatives by F and G, less the share of F's own variation."""
+        grid, size, F = self._problem.grid, self._inputs.size, self._inputs.blocks["F"]
+        energy, stress, tangent = 0.0, np.zeros(size), np.zeros((size, size))
+        for points in self._points():
+            L, M = self._first_order(points)
+            M += self._jets(points, self.second)[:, :, 1:].reshape(M.shape)
+            M += L @ np.tensordot(points.X, self._ramps, 1)
+            both = np.concatenate([L, M], axis=-1)
+            weighted = (both * grid.weights[:, None, None]).reshape(-1, size)
+            energy += float((points.energy @ grid.weights).sum())
+            stress += points.stress.ravel() @ weighted
+            tangent += weighted.T @ (points.tangent @ both).reshape(-1, size)
+        G = self._inputs.blocks["G"]
+        for length, ramp in zip(grid.size, self._ramps):
+            tangent[G, G] -= length**2 / 12 * ramp.T @ tangent[F, F] @ ramp
+        return Packed(energy, stress, (tangent + tangent.T) / 2)
+
+    def fluctuation(self, G: Floats) -> Fluctuation:
+        """That of F where it is, to first order in the packed G."""
+        slopes = np.einsum("nik,ck->cni", self.first, self._ramps @ G)
+        return Fluctuation(self._centred(self._w) + self.second @ G, slopes)
+
+
+def two_scale_fluctuation(
+    solver: CellSolver, inputs: Inputs, e: Floats, guess: CellState | None
+) -> tuple[Fluctuation, CellState | None]:
+    """For `MicroFields`."""
+    second = gradients(inputs.dim, 2)
+    F, G = np.split(second.converted(e, inputs), [inputs.dim**2])
+    return Correctors(solver, F, guess).fluctuation(G), guess
