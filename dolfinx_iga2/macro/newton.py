@@ -34,7 +34,7 @@ def _defaults(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
     }
     if given.get("pc_type", "lu") in ("lu", "cholesky"):
         options |= {"ksp_type": "preonly", "pc_type": "lu"}
-        if system.operator is not system.matrix:
+        if system.sees_voids:
             options |= {"ksp_type": "fgmres", "ksp_rtol": _INNER, "ksp_gmres_restart": 200}
         found = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
         if found:
@@ -96,6 +96,8 @@ class Newton:
         snes, system, database = self._snes, self._system, PETSc.Options(self._prefix)
         self.norms, self._error, self._halted = self.norms if again else [], None, False
         self._first = len(self.norms)
+        if system.sees_voids:
+            system.fill_voids()
         self._x.array[:] = system.u.x.array[: system.owned]
         snes.setFunction(self._residual, self._b)
         snes.setJacobian(self._jacobian, system.operator, system.matrix)
@@ -125,7 +127,7 @@ class Newton:
                 f"the macro Newton iteration failed with {name}, after residuals {norms}.\n"
                 + system.stress.most_strained()
             )
-        if system.move_to(self._x.array_r, final=True):
+        if system.move_to(self._x.array_r) | (not system.sees_voids and system.fill_voids()):
             system.stress.update(tangent=False)
         return self.norms
 
@@ -176,7 +178,8 @@ class Newton:
     def _expects_convergence(self) -> bool:
         """Whether quadratic convergence says that the next tangent will not be used."""
         if len(self.norms) < self._first + 2:
-            return False
+            # Converging again starts within a reduced model's error, which one step squares.
+            return len(self.norms) > self._first > 0
         return self.norms[-1] ** 3 <= self._target() * self.norms[-2] ** 2
 
     def _force_per_strain(self) -> float:

@@ -102,15 +102,27 @@ class System:
             if item is not None:
                 item.destroy()
 
-    def move_to(self, x: Floats, final: bool = False) -> bool:
-        """Set u, and say if it moved. Voids follow it if `final`, or if the residual sees them."""
+    def move_to(self, x: Floats) -> bool:
+        """Set u, and say if it moved. Voids follow it only if the residual sees them."""
         values, own = self.u.x.array[: self.owned], self.free | self.fixed
         moved = not on_all_ranks(self.comm, np.array_equal(values[own], x[own]))
+        if moved and self._voids is not None and self.sees_voids:
+            # By the change, so that the fill's error is no noise in the residual.
+            values += self._voids.extended(x - values)
         values[own] = x[own]
-        if self._voids is not None and (final or (moved and self._in_voids is not None)):
-            values[:], moved = self._voids.extended(values), True
         self.u.x.scatter_forward()
         return moved
+
+    @property
+    def sees_voids(self) -> bool:
+        return self._in_voids is not None
+
+    def fill_voids(self) -> bool:
+        """Let them follow u, and say if there are any."""
+        if self._voids is not None:
+            self.u.x.array[: self.owned] = self._voids.extended(self.u.x.array[: self.owned])
+            self.u.x.scatter_forward()
+        return self._voids is not None
 
     @staticmethod
     def owned_dofs(bc: Any) -> Any:

@@ -6,6 +6,8 @@ one core. The factors are fitted to timings of 2D and 3D cells; only their ratio
 
 import math
 
+import numpy as np
+
 from dolfinx_iga2.reduced.estimate import LEAST_CHECKS
 from dolfinx_iga2.reduced.projection import LEVELS
 from dolfinx_iga2.reduced.sample import SAMPLE_SIZE
@@ -16,6 +18,8 @@ from dolfinx_iga2.reduced.surrogate import MOST_ANCHORS, Surrogate
 _STAKE, _TRIAL_STAKE, _TRIAL = 0.16, 0.23, 75e3
 # The share of what it saves that may be spent again. The rest covers errors of the counts.
 _REINVESTED = 0.9
+# Until a load step has been seen, its evaluations are guessed from its strain, between these.
+_STRAINS, _EVALUATIONS = (0.01, 0.06), (1.5, 2.5)
 # Learning is not begun unless so many rounds are affordable: fewer trust nothing.
 _LEAST_ROUNDS = 2
 
@@ -29,12 +33,21 @@ class Budget:
 
     def __init__(self, credit: float = 0.0) -> None:
         self._balance, self._asked, self._foreseen = credit, 0.0, 0.0
+        self._step, self._last_step, self._later_steps = 0.0, 0.0, -1
         self.has_credit = credit > 0
 
-    def ask(self, work: float, repeats: float) -> None:
-        """The full model would now do this work, and at least `repeats` times as much in all."""
-        self._foreseen = max(self._foreseen, self._asked + max(repeats, 1.0) * work)
-        self._asked += work
+    def begin_step(self, steps_left: int) -> None:
+        self._last_step, self._step = self._step or self._last_step, 0.0
+        self._later_steps = steps_left - 1
+
+    def ask(self, work: float, strain: float, is_last: bool) -> None:
+        """The full model would now do this work, which is probably the load step's last, or not."""
+        self._asked, self._step = self._asked + work, self._step + work
+        usual = self._last_step or float(np.interp(strain, _STRAINS, _EVALUATIONS)) * work
+        each = self._step if is_last else max(self._step, usual)
+        self._foreseen = self._asked
+        if self._later_steps >= 0:
+            self._foreseen += each - self._step + each * self._later_steps
 
     def save(self, work: float) -> None:
         self._balance += _REINVESTED * work

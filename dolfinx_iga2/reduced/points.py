@@ -20,8 +20,6 @@ from dolfinx_iga2.support.arrays import Bools, Floats, Ints, chunks
 from dolfinx_iga2.support.errors import renumbered
 from dolfinx_iga2.support.parallel import on_all_ranks, shared_errors
 
-# A nonlinear load step evaluates its points with tangents about this often.
-_EVALUATIONS_PER_STEP = 2.5
 # While the strains stay within this share of those that were screened, neither the model nor the
 # choice of points changes, so that Newton's last iterations see a smooth material.
 _SETTLED = 1e-3
@@ -61,6 +59,7 @@ class ReducedPoints(PointMaterial):
 
     def begin_step(self, steps_left: int) -> None:
         self._steps_left, self._rejections = steps_left, 0
+        self._account.begin_step(steps_left)
 
     def evaluate(self, inputs: Inputs, values: Floats, tangent: bool, report: Report) -> Packed:
         model, comm = self._model, self._comm
@@ -83,7 +82,9 @@ class ReducedPoints(PointMaterial):
         inputs, comm, account = surrogate.coordinates.inputs, self._comm, self._account
         first, group = distinct_strains(inputs, values, max(surrogate.problem.grid.size))
         solve_work, most = self._model.solver.work(tangent), comm.allreduce(len(first), op=MPI.MAX)
-        account.ask(most * solve_work, _EVALUATIONS_PER_STEP * self._steps_left)
+        if not self._rejections:
+            strain = np.abs(values - inputs.rest)[:, inputs.blocks["F"]].max(initial=0)
+            account.ask(most * solve_work, comm.allreduce(strain, op=MPI.MAX), is_last=not tangent)
         response = Packed.zeros(len(values), inputs.size, tangent)
         exact, trusted, trainer = (
             np.zeros(len(values), bool),
@@ -118,7 +119,11 @@ class ReducedPoints(PointMaterial):
                 break
         solves = self._full.solves - solves
         self._model.full_solves += comm.allreduce(solves)
-        account.save((most - comm.allreduce(solves, op=MPI.MAX)) * solve_work)
+        # The full model would not have had to repeat a step, so nothing is saved in one.
+        if not self._rejections:
+            account.save((most - comm.allreduce(solves, op=MPI.MAX)) * solve_work)
+        else:
+            account.spend(comm.allreduce(solves, op=MPI.MAX) * solve_work)
         account.spend(comm.allreduce(work, op=MPI.MAX))
         self._latest = _Choice(surrogate, values, trusted, allowance)
         self._screened = self._screened if trainer is None else self._latest
@@ -218,8 +223,6 @@ class ReducedPoints(PointMaterial):
             self._model.keep_rotations()
             error, passed = np.inf, False
         if not passed:
-            others = self._comm.allreduce(int((~trusted).sum()), op=MPI.MAX)
-            self._account.spend(_EVALUATIONS_PER_STEP * others * self._model.solver.work(True))
             self._rejections, self._revision = self._rejections + 1, self._revision + 1
             self._screened = self._latest = None
         return Audit(self._model.tolerance * error, passed)
