@@ -1,8 +1,9 @@
 """Measure every speed and memory figure of docs/performance.md: run.py [section …].
 
-The sections are rve, small, factorisations, macro, sweep and forms.
+The sections are rve, small, factorisations, macro, sweep, bodies, asymptotic and forms.
 """
 
+import itertools
 import statistics
 import sys
 import tempfile
@@ -120,6 +121,30 @@ def sweep():
     row("  median time", f"{statistics.median(ratios):.2f}×")
 
 
+def bodies():
+    """The table of docs/size-effects.md."""
+    by_rows, gaps = {}, []
+    for name in ("hole", "lattice", "lattice_cut", "stiff", "layers", "skew"):
+        for drive, own in itertools.groupby(measure("bodies", "errors", name), lambda r: r[0]):
+            columns = []
+            for _, rows, *errors, gap in own:
+                columns.append(" / ".join(f"{100 * error:+.1f}" for error in errors))
+                by_rows.setdefault(rows, []).append([abs(100 * error) for error in errors])
+                gaps.append(gap)
+            print(f"| {name} | {drive} | {' | '.join(columns)} |", flush=True)
+    for summary in (statistics.median, max):
+        columns = (" / ".join(f"{summary(e):.1f}" for e in zip(*own)) for own in by_rows.values())
+        print(f"| **{summary.__name__}** | | {' | '.join(columns)} |")
+    row("largest gap to the stored figures", f"{max(gaps):.0e}", "≤ 1e-7", max(gaps) <= 1e-7)
+
+
+def asymptotic():
+    for dim, reduced in itertools.product((2, 3), (False, True)):
+        first, second = measure("bodies", "cost", dim, reduced)
+        what = f"asymptotic run over a first-order one, {dim}D{', reduced' * reduced}"
+        row(what, f"{second:.1f} s, {second / first:.2f}×", "≤ 1.1×", second <= 1.1 * first)
+
+
 def forms():
     for name in ("biharmonic", "gradient elasticity"):
         ours, stock, nutils = measure("forms", "compare", name)
@@ -142,7 +167,10 @@ def forms():
 
 
 if __name__ == "__main__":
-    sections = {part.__name__: part for part in (rve, small, factorisations, macro, sweep, forms)}
+    sections = {
+        part.__name__: part
+        for part in (rve, small, factorisations, macro, sweep, bodies, asymptotic, forms)
+    }
     if not set(sys.argv[1:]) <= set(sections):
         sys.exit(__doc__)
     for name in sys.argv[1:] or sections:

@@ -21,10 +21,12 @@ from helpers import (
     integral,
     porous_cell,
     quarter_annulus,
+    reference_cell,
     small_rve,
     solve,
     space,
     tip,
+    virtual_work,
     wavy,
 )
 
@@ -100,6 +102,20 @@ def mixed_body():
         coarse = stress
     solves = comm.allgather(rve.solves)
     assert min(solves) >= 0.6 * max(solves), solves
+    return results
+
+
+def twins():
+    """Voids that the ranks share, under a weight and a spring; and their asymptotic model."""
+    rve, results = iga.RVE(**reference_cell("lattice_cut"), size=0.5, boundary="periodic"), []
+    for material, cells, order in ((rve.tiled(), (24, 16), 1), (rve.asymptotic(), (3, 2), 2)):
+        V = space(iga.box((0, 0), (1.5, 1), cells), (2,), continuity=order - 1)
+        u, v = iga.Function(V), ufl.TestFunction(V)
+        stress, clamp = iga.HomogenizedStress(u, material), iga.dirichletbc(0.0, "left", V)
+        loads = 1e-3 * v[1] * stress.dx + 0.1 * u[1] * v[1] * iga.ds(V.mesh, "right")
+        problem = iga.MacroProblem(virtual_work(stress, v, order) + loads, stress, [clamp])
+        problem.solve(progress=False)
+        results += [*iga.evaluate(u, [[1.5, 1]])[0], *problem.reaction(clamp)]
     return results
 
 
@@ -183,6 +199,7 @@ if __name__ == "__main__":
         "reduced": two_levels(lambda: small_rve().reduced(1e-6)),
         "mixed, partly reduced": mixed_body(),
         "audited and reduced": audited(),
+        "twins": twins(),
         "work": shared_work(),
         "errors": errors(),
     }

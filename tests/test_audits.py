@@ -1,5 +1,6 @@
 """The reduced model keeps its promise in a macro run: kinks, buckling, noise and cost."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -115,7 +116,7 @@ def test_it_stops_learning_when_that_does_not_pay(cells, dim, monkeypatch):
         budget.Budget, "spend", lambda s, work: spent.append(work) or spend(s, work)
     )
     monkeypatch.setattr(
-        budget.Budget, "ask", lambda s, work, n: asked.append(work) or ask(s, work, n)
+        budget.Budget, "ask", lambda s, w, *a, **k: asked.append(w) or ask(s, w, *a, **k)
     )
     image = np.random.default_rng(1).integers(0, 2, (cells,) * dim)
     fast = iga.RVE({0: RUBBER, 1: classical(10.0)}, image, 0.1).reduced()
@@ -162,6 +163,16 @@ def test_a_model_that_was_trained_through_buckling_warns_as_the_full_one_does(st
     assert 0 < sum(verdicts) < len(states)
     assert [is_unstable(loaded, F) for F in states] == verdicts
     assert loaded.modes > 0
+
+
+def test_round_off_does_not_choose_a_buckled_branch():
+    """Long jumps along a symmetric path, each from a stable state, stay on that path."""
+    rve = four_holes()
+    with pytest.warns(iga.InstabilityWarning):
+        gradual = four_holes().homogenize(COMPRESSED, order=1).energy
+        for near, far in itertools.product((2, 5, 7), range(30, 41)):
+            jump = rve.homogenize(COMPRESSED[[near, far]], order=1).energy
+            assert relative(jump, gradual[[near, far]]) < 1e-9
 
 
 @pytest.mark.parametrize("dim", [2, 3])

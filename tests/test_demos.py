@@ -5,6 +5,8 @@ import cook_levels
 import fibre_scaling
 import gradient_strip
 import kirchhoff_plate
+import large_deflection
+import lattice_beam
 import mooney_rivlin
 import numpy as np
 import perforated_beam
@@ -97,8 +99,21 @@ def test_cook_levels(output):
 
 
 def test_perforated_beam(output):
-    resolved, first, second = perforated_beam.main((1, 2, 4), 4, output).T
+    resolved, first, second, asymptotic = perforated_beam.main((1, 2, 4), 4, output).T
     assert np.ptp(first) < 1e-6 * first[0]
     assert (np.diff(resolved) > 0).all()
     assert (np.diff(second) > 0).all()
-    assert (np.diff(np.abs([first / resolved - 1, second / resolved - 1])) < 0).all()
+    errors = np.abs(np.array([first, second, asymptotic]) / resolved - 1)
+    assert (np.diff(errors[:2]) < 0).all()
+    assert (errors[2] < errors[:2].min(axis=0) / 2).all()
+
+
+def test_lattice_beam(output):
+    resolved, first, asymptotic = lattice_beam.main((2,), output=output)[:, 0].T
+    assert (np.abs(asymptotic - resolved) < np.abs(first - resolved) / 2).all()
+
+
+def test_large_deflection(output):
+    resolved, first, paper, asymptotic = large_deflection.main(2, 4, 3, output)
+    assert paper < asymptotic < resolved < first
+    assert resolved - asymptotic < (first - resolved) / 2

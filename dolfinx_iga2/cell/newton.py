@@ -28,6 +28,9 @@ _SUFFICIENT_DECREASE, _CURVATURE = 1e-4, 0.9
 _SHORTEST_STEP = 1e-6
 # Steps towards an unstable equilibrium, before giving it up and going downhill.
 _SADDLE_STEPS = 10
+# Near an unstable equilibrium, an older factorisation amplifies round-off along a buckling mode.
+# If the decrement rises by this factor, the true tangent takes over from the best iterate.
+_DRIFT = 30.0
 # Below this det F, a part of the cell that blocks a step counts as collapsing.
 _COLLAPSED = 0.05
 
@@ -72,6 +75,7 @@ class Newton:
         budget = _TANGENT_COST + _UPDATE_COST * solver.update_cost
         decrements: list[float] = []
         compliance = math.inf
+        best: tuple[float, Floats, Residual] | None = None
         while True:
             squared = float(self.residual.forces.dot(self.residual.forces))
             if unconfirmed and compliance * squared <= targets.decrement:
@@ -82,13 +86,20 @@ class Newton:
             compliance = decrement / squared
             if solver.negative_modes and decrement <= targets.local and self._step_to_saddle():
                 continue
+            if best and not self._is_fresh and decrement > _DRIFT * best[0]:
+                (_, self.w, self.residual), best, decrements = best, None, []
+                self._linearise()
+                continue
+            is_old = not (self._is_fresh or solver.negative_modes)
+            if is_old and targets.floor < decrement <= (best[0] if best else targets.local):
+                best = decrement, self.w, self.residual
             decrements.append(decrement)
             if not self._is_fresh and _iterations_left(decrements, targets.decrement) > budget:
                 if decrement <= targets.floor and self._tangents >= 2:
                     self.accepted = targets.floor
                     return
                 self._linearise()
-                decrements = []
+                decrements, best = [], None
                 continue
             was_fresh, length = self._is_fresh, self._search(step, targets.noise)
             collapsing = self._is_blocked and self.residual.least_determinant < _COLLAPSED
@@ -101,7 +112,7 @@ class Newton:
                 raise ConvergenceError(f"the line search finds no lower energy ({self._status()})")
             if length < 1 or solver.negative_modes or solver.update_cost == 0:
                 self._linearise()
-                decrements = []
+                decrements, best = [], None
 
     def _step_to_saddle(self) -> bool:
         """Take Newton's own step, also uphill, or round-off would choose how the cell buckles."""
