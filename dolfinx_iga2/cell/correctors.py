@@ -31,12 +31,25 @@ class _Points(NamedTuple):
     """The Gauss points of some solid cells, as [cell, point, …]."""
 
     functions: Ints
-    table: Floats
     X: Floats
     phases: Ints
     energy: Floats
     stress: Floats
     tangent: Floats
+
+
+def _strains(table: Floats, values: Floats) -> Floats:
+    """From values [cell, function, component, column] to [cell, point, micro strain, column]."""
+    cells, functions, _, columns = values.shape
+    product = table.reshape(-1, functions) @ values.reshape(cells, functions, -1)
+    return product.reshape(cells, len(table), -1, columns)
+
+
+def _forces(table: Floats, stress: Floats) -> Floats:
+    """The transpose of `_strains`."""
+    rows = table.reshape(-1, table.shape[-1])
+    forces = rows.T @ stress.reshape(len(stress), len(rows), -1)
+    return forces.reshape(len(stress), rows.shape[1], -1, stress.shape[-1])
 
 
 class Correctors:
@@ -62,7 +75,12 @@ class Correctors:
         taylor = functools.partial(self._problem.formulation.apply, e=np.eye(self._inputs.size))
         self._ramps = taylor(np.eye(dim), self._classical, self._inputs)[..., dim**2 :]
         self._direct = np.hsplit(taylor(origin, self._problem.inputs, self._inputs)[0], [dim**2])
-        self._lowering = product_rule(dim, self._problem.inputs.order)[:, 1:]
+        # All cells of a periodic grid have one table, [point, jet, function]. Those of the product
+        # rule give what X_c times a function adds to the strain, beyond X_c times its own.
+        grid, order = self._problem.grid, self._problem.inputs.order
+        table = grid.tabulate(grid.cells[:1], grid.gauss, order)[0]
+        self._values, self._gradients = table[:, 0], table[:, 1:]
+        self._lowered = product_rule(dim, order)[:, None, 1:] @ table
 
         load = Load(self._classical, F, np.eye(dim))
         coupling = solver.tangent_solver.linearise(load, w, coupled=True).mixed[:, :-1]
@@ -75,14 +93,13 @@ class Correctors:
         each = len(grid.gauss) * size * (size + 4 * self._inputs.size + grid.basis.local_size)
         for part in chunks(len(solid), each):
             cells, phases = grid.cells[solid[part]], problem.point_phases[solid[part]]
-            table = grid.tabulate(cells, grid.gauss, problem.inputs.order)
             functions = grid.basis.cell_dofs(cells)
-            z = (table[:, :, 1:] @ self._w[functions][:, None]).reshape(-1, size)
+            z = _strains(self._gradients, self._w[functions][..., None]).reshape(-1, size)
             response: Any = problem.micro_response(
                 phases.ravel(), z + self._direct[0] @ self._F, True
             )
             by_cell = (a.reshape(phases.shape + a.shape[1:]) for a in response)
-            yield _Points(functions, table, grid.coordinates(cells), phases, *by_cell)
+            yield _Points(functions, grid.coordinates(cells), phases, *by_cell)
 
     def _solve(self, forces: Floats) -> Floats:
         solver = self._solver.tangent_solver
@@ -97,13 +114,15 @@ class Correctors:
     @functools.cached_property
     def _masses(self) -> Floats:
         """[piece, function]: ∫ ρ times the function, where ρ has the integral 1 over each piece."""
-        grid, pieces = self._problem.grid, self._problem.constraints.pieces
-        whole, dense = np.zeros((2, grid.basis.size))
-        for points in self._points():
-            weighted = grid.weights[:, None] * points.table[:, :, 0]
-            np.add.at(whole, points.functions, weighted.sum(axis=1))
-            counted = ~self._is_fill[points.phases][..., None]
-            np.add.at(dense, points.functions, (weighted * counted).sum(axis=1))
+        problem, grid = self._problem, self._problem.grid
+        functions, pieces = grid.basis.cell_dofs(grid.cells).ravel(), problem.constraints.pieces
+        whole, dense = (
+            np.bincount(functions, ((counted * grid.weights) @ self._values).ravel())
+            for counted in (
+                problem.point_phases >= 0,
+                ~np.r_[self._is_fill, True][problem.point_phases],
+            )
+        )
         masses = pieces * np.where((pieces @ dense > 0)[:, None], dense, whole)
         return masses / masses.sum(axis=1, keepdims=True)
 
@@ -111,34 +130,27 @@ class Correctors:
         means = np.tensordot(self._masses, values, 1)
         return values - np.tensordot(self._problem.constraints.pieces, means, (0, 0))
 
-    def _jets(self, points: _Points, values: Floats) -> Floats:
-        """[cell, point, jet, component and column]"""
-        return points.table @ values[points.functions].reshape(len(points.X), 1, -1, values[0].size)
-
     def _first_order(self, points: _Points) -> tuple[Floats, Floats]:
         """L and S, as [cell, point, micro strain, column]."""
-        jets, shape = self._jets(points, self.first), (*points.phases.shape, -1, len(self._F))
+        first = self.first[points.functions]
         S = sum(
-            (lower @ jets).reshape(shape) @ ramp for lower, ramp in zip(self._lowering, self._ramps)
+            _strains(lowered, np.tensordot(first, ramp, 1))
+            for lowered, ramp in zip(self._lowered, self._ramps)
         )
-        return jets[:, :, 1:].reshape(shape) + self._direct[0], S + self._direct[1]
+        return _strains(self._gradients, first) + self._direct[0], S + self._direct[1]
 
     def _second_forces(self) -> Floats:
         """Those on N², with the body force that balances them on each piece."""
-        grid, columns = self._problem.grid, self._ramps.shape[-1]
-        forces = np.zeros((grid.basis.size, grid.dim * columns))
+        grid, pieces = self._problem.grid, self._problem.constraints.pieces
+        forces = np.zeros((grid.basis.size, grid.dim, self._ramps.shape[-1]))
+        weights = grid.weights[:, None, None]
         for points in self._points():
-            (L, S), A = self._first_order(points), points.tangent
-            shape, stress = (*points.phases.shape, -1, forces.shape[1]), A @ L
-            by_jet: Any = sum(
-                lower.T @ (stress @ ramp).reshape(shape)
-                for lower, ramp in zip(self._lowering, self._ramps)
-            )
-            by_jet[:, :, 1:] -= (A @ S).reshape(shape)
-            weighted = points.table * grid.weights[:, None, None]
-            np.add.at(forces, points.functions, (weighted.mT @ by_jet).sum(axis=1))
-        forces -= self._masses.T @ (self._problem.constraints.pieces @ forces)
-        return forces.reshape(-1, grid.dim, columns)
+            stress, rest = (points.tangent @ part for part in self._first_order(points))
+            local = -_forces(weights * self._gradients, rest)
+            for lowered, ramp in zip(self._lowered, self._ramps):
+                local += np.tensordot(_forces(weights * lowered, stress), ramp, 1)
+            np.add.at(forces, points.functions, local)
+        return forces - np.tensordot(self._masses, np.tensordot(pieces, forces, 1), (0, 0))
 
     def moduli(self) -> Packed:
         """The energy with its derivatives by F and G, less the share of F's own variation."""
@@ -146,7 +158,7 @@ class Correctors:
         energy, stress, tangent = 0.0, np.zeros(size), np.zeros((size, size))
         for points in self._points():
             L, M = self._first_order(points)
-            M += self._jets(points, self.second)[:, :, 1:].reshape(M.shape)
+            M += _strains(self._gradients, self.second[points.functions])
             M += L @ np.tensordot(points.X, self._ramps, 1)
             both = np.concatenate([L, M], axis=-1)
             weighted = (both * grid.weights[:, None, None]).reshape(-1, size)
