@@ -1,7 +1,7 @@
 # # A perforated cantilever at large deflection
 #
 # A neo-Hookean cantilever, four times as long as high, has rows of square holes and a dead load at
-# its end. The tip turns by about 40°, so a model must be objective to follow the resolved beam.
+# its end. The tip turns by over 30°, so a model must be objective to follow the resolved beam.
 
 # +
 from pathlib import Path

@@ -22,8 +22,9 @@ class HomogenizedStress:
 
     Args:
         u: The macro displacement.
-        material: An `RVE`, a reduced one, a `Hyperelastic`, or `callback(F, G) -> Response` on
-            arrays over this rank's Gauss points; or a dict from each region's label to one.
+        material: An `RVE`; a reduced, asymptotic or tiled one; a `Hyperelastic`; or
+            `callback(F, G) -> Response` on arrays over this rank's Gauss points. Or a dict
+            from each region's label to one.
         memory: The most bytes that a rank spends on the points' warm starts.
         regions: A callable of x, shape (dim, n), that returns labels; or cell tags.
 
