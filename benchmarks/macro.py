@@ -55,7 +55,7 @@ class Monolithic(PointMaterial):
     def __init__(self, rve):
         solver, self.states = rve._solver, {}
         self.operator = solver.operator
-        self.condenser = Condenser(solver.tangent_solver, solver.problem.tolerance)
+        self.condenser = Condenser(solver.tangent_solver, solver.problem)
 
     def at_points(self, dim, comm, count, memory):
         return self
@@ -73,6 +73,6 @@ class Monolithic(PointMaterial):
             w = w + sensitivity @ (unrotated - before)
             energy, forces, stress, *_ = self.operator.residual(load, w)
             moduli, step, correction, _ = self.condenser.condense(load, w, forces)
-            self.states[point] = unrotated, w + step, self.condenser.sensitivity(inputs)
+            self.states[point] = unrotated, w + step, self.condenser.sensitivity.matrix(inputs)
             response.set_rows(point, Packed(energy, stress + correction, moduli))
         return response

@@ -16,6 +16,7 @@ from dolfinx_iga2.fem.problems import LinearProblem, NonlinearProblem
 from dolfinx_iga2.fem.projection import project, to_lagrange
 from dolfinx_iga2.fem.space import functionspace
 from dolfinx_iga2.io.checkpoint import Checkpoint
+from dolfinx_iga2.io.images import read_image
 from dolfinx_iga2.io.paraview import Writer
 from dolfinx_iga2.io.pictures import plot
 from dolfinx_iga2.laws.hyperelastic import Hyperelastic
@@ -59,5 +60,6 @@ __all__ = [
     "multilinear",
     "plot",
     "project",
+    "read_image",
     "to_lagrange",
 ]

@@ -3,6 +3,7 @@
 import copy
 import functools
 import os
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,14 @@ from numpy.typing import ArrayLike
 
 from dolfinx_iga2.asymptotic import AsymptoticRVE
 from dolfinx_iga2.cell.asymptotic import GradientEnergy
+from dolfinx_iga2.cell.choice import plan_solver
 from dolfinx_iga2.cell.constraints import BOUNDARIES, FREE
+from dolfinx_iga2.cell.direct import DirectSolver
 from dolfinx_iga2.cell.fidelity import check_geometry
 from dolfinx_iga2.cell.fields import MicroFields
+from dolfinx_iga2.cell.geometry import Geometry, colour_advice, require_no_path
 from dolfinx_iga2.cell.grid import Grid, box_basis
-from dolfinx_iga2.cell.memory import require_room
-from dolfinx_iga2.cell.phases import Geometry, require_no_path
+from dolfinx_iga2.cell.phases import SAMPLINGS, PhaseMap
 from dolfinx_iga2.cell.points import CellPoints, warn_of_buckling
 from dolfinx_iga2.cell.problem import CellProblem, UFLEnergy
 from dolfinx_iga2.cell.solver import CellSolver
@@ -30,7 +33,9 @@ from dolfinx_iga2.contract.inputs import gradients
 from dolfinx_iga2.contract.material import PointMaterial, silent
 from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.contract.response import Response, pack_strain, unpack, voigt_matrix
+from dolfinx_iga2.io.images import read_image
 from dolfinx_iga2.io.moduli import GradientModuli
+from dolfinx_iga2.laws.energy import Energy
 from dolfinx_iga2.reduced.budget import Budget
 from dolfinx_iga2.reduced.model import ReducedModel
 from dolfinx_iga2.reduced.points import ReducedPoints
@@ -48,10 +53,11 @@ from dolfinx_iga2.support.arrays import (
     integers_per_direction,
     per_direction,
     positive_array,
+    whole_numbers,
 )
 from dolfinx_iga2.support.errors import ConvergenceError
 from dolfinx_iga2.support.limits import require_degrees
-from dolfinx_iga2.support.parallel import one_blas_thread
+from dolfinx_iga2.support.parallel import on_all_ranks, one_blas_thread, shared_errors
 
 _KIND, _VERSION = "dolfinx_iga2 reduced model", 2
 # Direct calls cannot know what is to come, so they may spend this work, some seconds, on learning.
@@ -72,7 +78,12 @@ class RVE:
         boundary: "dirichlet", "periodic" or "periodic-mean".
         continuity: The number of continuous derivatives, by default degree - 1. With 0 the strain
             of a first-gradient cell can jump between phases.
-        tolerance: The error of the micro strain, as an energy-weighted root mean square.
+        tolerance: The error of the micro strain, as an energy-weighted root mean square. The
+            tangents have the same relative error.
+        solver: "direct", "iterative", or "auto" for the faster one.
+        sampling: "point" gives each Gauss point the phase that it lies in. "fraction" gives it
+            each phase's share around it, and so keeps all volumes.
+        comm: The ranks that share this one cell. All of them make every call, with the same values.
     """
 
     solves_cells = True
@@ -87,7 +98,15 @@ class RVE:
         boundary: str = "dirichlet",
         continuity: int | None = None,
         tolerance: float = 1e-11,
+        *,
+        solver: str = "auto",
+        sampling: str = "point",
+        comm: MPI.Comm = MPI.COMM_SELF,
     ) -> None:
+        if not isinstance(comm, MPI.Intracomm):
+            raise TypeError(f"comm must be an MPI communicator, not {type(comm).__name__}")
+        if not isinstance(sampling, str) or sampling not in SAMPLINGS:
+            raise ValueError(f"unknown sampling {sampling!r}: choose one of {SAMPLINGS}")
         if not isinstance(boundary, str) or boundary not in BOUNDARIES:
             raise ValueError(f"unknown boundary {boundary!r}: choose one of {BOUNDARIES}")
         self.boundary, self.degree = boundary, integer(degree, "degree", 1)
@@ -101,13 +120,57 @@ class RVE:
         if not 1e-15 <= tolerance <= 1e-2:
             raise ValueError(f"tolerance must lie between 1e-15 and 1e-2, not {tolerance}")
         functions = _labelled(energy)
-        require_room(self.cells, self.degree, smoothness, boundary)
+        _require_same(comm, (self.cells, self.size, degree, boundary, list(functions)), "RVE")
+        self._plan = plan_solver(solver, self.cells, self.degree, smoothness, boundary, comm)
         basis = box_basis(self.cells, self.size, self.degree, smoothness, boundary != "dirichlet")
-        geometry = Geometry(phases, list(functions), self.size)
-        problem = CellProblem(Grid(basis), functions, geometry, boundary, smoothness, tolerance)
+        grid, is_void = Grid(basis, comm), np.array([f is None for f in functions.values()])
+        with shared_errors(comm):
+            geometry = Geometry(phases, list(functions), self.size)
+        if comm.size > 1 and geometry.image is not None:
+            _require_same(comm, zlib.crc32(np.ascontiguousarray(geometry.image).data), "image")
+        with one_blas_thread():
+            sampled = PhaseMap.sampled(geometry, is_void, grid, sampling)
+            problem = CellProblem(grid, functions, sampled, boundary, smoothness, tolerance)
         check_geometry(problem, geometry, size_is_scalar=np.ndim(size) == 0)
         self._geometry, self._functions = geometry, functions
-        self._use(CellSolver(problem, check_moduli=check_moduli))
+        self._use(CellSolver.planned(problem, self._plan, check_moduli))
+
+    @classmethod
+    def from_image(
+        cls,
+        energy: Mapping[int, UFLEnergy | None],
+        image: ArrayLike | str | os.PathLike[str],
+        voxel: float | Sequence[float] = 1.0,
+        **options: Any,
+    ) -> "RVE":
+        """A periodic cell with the size of an image, and a cell for each voxel.
+
+        Args:
+            energy: For each label of the image, an energy or None.
+            image: Labels indexed [x, y, z], or a file for `read_image`.
+            voxel: The edge length of a voxel, or one for each direction.
+            options: Those of `RVE`. The degree is the lowest that the energies allow. Where `cells`
+                cut through voxels, the sampling is by fraction.
+        """
+        if "size" in options or "phases" in options:
+            raise TypeError("from_image takes phases and size from the image: pass voxel instead")
+        with shared_errors(options.get("comm", MPI.COMM_SELF)):
+            labels = (
+                read_image(image)
+                if isinstance(image, str | os.PathLike)
+                else whole_numbers(image, "image")
+            )
+        if labels.ndim not in (2, 3) or colour_advice(labels.shape):
+            raise ValueError(
+                f"image must have 2 or 3 axes of labels, not shape {labels.shape}"
+                + colour_advice(labels.shape)
+                + ". For a thin 3D cell, call RVE itself" * (labels.ndim == 3)
+            )
+        edges = positive_array(per_direction(voxel, labels.ndim, "voxel"), "voxel")
+        solids = {label: f for label, f in _labelled(energy).items() if f is not None}
+        order = max(Energy(f, labels.ndim, f"energy[{label}]").order for label, f in solids.items())
+        defaults: dict[str, Any] = {"degree": order, "boundary": "periodic", "sampling": "fraction"}
+        return cls(energy, labels, tuple(edges * labels.shape), **(defaults | options))
 
     def _use(self, solver: CellSolver) -> None:
         self._solver = solver
@@ -117,13 +180,18 @@ class RVE:
     def __repr__(self) -> str:
         return (
             f"<RVE: cells={self.cells}, degree={self.degree}, boundary={self.boundary!r}, "
-            f"{self._solver.operator.size} unknowns>"
+            f"{self.dim * self._solver.problem.constraints.distribution.total} unknowns>"
         )
 
     @property
     def volume_fractions(self) -> dict[int, float]:
         """Each phase's share of the cell, as the Gauss points integrate it."""
         return self._solver.problem.phases.volume_fractions()
+
+    @property
+    def solver(self) -> str:
+        """The one in use: "direct" or "iterative"."""
+        return "direct" if isinstance(self._solver.tangent_solver, DirectSolver) else "iterative"
 
     @property
     def solves(self) -> int:
@@ -145,10 +213,12 @@ class RVE:
         2 by default, 3 if H is given, and 1 to pay nothing for G.
         """
         inputs, strains = pack_strain(self.dim, order, F, G, H, tangent=tangent)
+        comm = self._solver.problem.comm
+        _require_same(comm, (tangent, inputs.order, strains.tobytes()), "strains")
         self._solver.refresh()
         packed = Packed.zeros(strains.size // inputs.size, inputs.size, tangent)
         negative_modes = np.zeros(len(packed.energy), dtype=int)
-        with one_blas_thread():
+        with one_blas_thread(), self._solver.progress.shown(comm):
             for point, e in enumerate(np.atleast_2d(strains)):
                 try:
                     solution = self._solver.solve(inputs, e, self._guess, tangent)
@@ -158,7 +228,7 @@ class RVE:
                 packed.set_rows(point, solution.response)
                 negative_modes[point] = solution.negative_modes
                 self._guess, self._last = solution.state, (inputs, e)
-        warn_of_buckling(negative_modes)
+        warn_of_buckling(negative_modes, comm)
         return unpack(inputs, packed.rows(0) if strains.ndim == 1 else packed)
 
     def moduli(self) -> Floats:
@@ -166,11 +236,11 @@ class RVE:
 
         The order is 11, 22, 33, 23, 13, 12; in 2D, 11, 22, 12.
         """
-        inputs = gradients(self.dim, 1)
+        inputs, comm = gradients(self.dim, 1), self._solver.problem.comm
         self._solver.refresh()
-        with one_blas_thread():
+        with one_blas_thread(), self._solver.progress.shown(comm):
             solution = self._solver.solve(inputs, inputs.rest)
-        warn_of_buckling(np.array([solution.negative_modes]))
+        warn_of_buckling(np.array([solution.negative_modes]), comm)
         return voigt_matrix(unpack(inputs, solution.response).dP_dF)
 
     def gradient_moduli(self) -> GradientModuli:
@@ -202,13 +272,16 @@ class RVE:
         problem = self._solver.problem
         if len(problem.constraints.rows) == 0:
             return GradientEnergy(self._solver)
-        return GradientEnergy(CellSolver(problem.with_boundary(FREE), check_moduli=check_moduli))
+        return GradientEnergy(
+            CellSolver.planned(problem.with_boundary(FREE), self._plan, check_moduli)
+        )
 
     def tiled(self, origin: float | Sequence[float] = 0.0) -> TiledRVE:
         """The resolved twin: a macro material that repeats the phases over space, unhomogenized.
 
         One cell's lower corner lies at `origin`. The macro mesh must be as fine as the RVE's.
         """
+        self._solver.problem.require_one_rank("a macro material")
         corner = finite_array(per_direction(origin, self.dim, "origin"), "origin")
         return TiledRVE(self._solver.problem, self._geometry, self._functions, corner)
 
@@ -217,6 +290,7 @@ class RVE:
 
         Its P and Q stay within `tolerance`, relative to their largest entries in a call.
         """
+        self._solver.problem.require_one_rank("a reduced model")
         return ReducedRVE(self, self._solver, tolerance)
 
     def micro(self) -> MicroFields:
@@ -329,6 +403,14 @@ class ReducedRVE:
         self._model.solver.problem.require_dimension(dim)
         return ReducedPoints(
             self._model, comm, CellPoints(self._model.solver, count, memory), Budget()
+        )
+
+
+def _require_same(comm: MPI.Comm, value: object, name: str) -> None:
+    if comm.size > 1 and not on_all_ranks(comm, comm.bcast(value) == value):
+        raise ValueError(
+            f"the ranks of comm share one cell, but differ in the {name}: give all the same, or "
+            "build the RVE without comm"
         )
 
 

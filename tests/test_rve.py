@@ -173,7 +173,7 @@ def test_tuned_assembly_matches_ufl_derivatives(dim, periodic):
     total = (
         energy(macro_F + ufl.dot(macro_G, X) + ufl.grad(u), macro_G + hessian(u))
         / size.prod()
-        * ufl.dx
+        * ufl.dx(degree=5)
     )
     residual = ufl.derivative(total, u)
 

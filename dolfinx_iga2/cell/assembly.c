@@ -1,7 +1,8 @@
 /* Assembly of an energy on a tensor-product grid, LANES cells at a time.
  *
  * Macros: DIM; LINE, the functions and Gauss points of a cell in one direction; ORDER, the highest
- * derivative; JETS, the derivatives of order 1 to ORDER; JET_OF, their places by multi-index.
+ * derivative; JETS, the derivatives of order 1 to ORDER; JET_OF, their places by multi-index; DATA,
+ * the numbers that the law takes at each point after the strain.
  *
  * The micro strain is z = B R w + M(X) e, where R turns each node out of the frame of the unknowns.
  * Every contraction with B goes one direction at a time: it consumes the slowest index and appends
@@ -23,15 +24,19 @@ typedef struct {
   const int32_t (*nodes)[POINTS][LANES]; /* all fixed nodes are one, after the free ones */
   const int32_t *kinds; /* of each batch: the few that differ stay in the cache */
   const Table (*tables)[DIM];
+  const int32_t *patterns;      /* of each batch's weights. The first is that of whole cells */
   const vec (*weights)[POINTS]; /* zero at other phases' points */
-  const uint8_t *is_partial;    /* whether a batch has such points */
-  const vec (*shapes)[POINTS];
+  const vec (*shapes)[POINTS];  /* by batch, unless the constant is the only one */
+  const vec (*data)[POINTS];
   const Term *terms;
   const Frame *frame;
   const double *parameters, *scale; /* the energy is multiplied by `scale` */
 } Cells;
 
 static const int jet_of[] = JET_OF;
+
+#define WEIGHTS (cells->weights[cells->patterns[batch]])
+#define SHAPES (cells->shapes + (cells->num_shapes > 1) * batch * cells->num_shapes)
 
 /* In a small cell a call costs as much as the work. */
 #if POINTS <= 16 && ORDER <= 2
@@ -112,11 +117,12 @@ INLINE void turn(Frame frame, int back, vec *x, int stride) {
   UNROLLED(i, DIM) x[i * stride] = sums[i];
 }
 
-/* z at a batch's points. Where the weight is zero it is the identity, at which Psi is finite. */
+/* z at a batch's points; a missing w is zero. Where the weight is zero z is the identity, at which
+ * Psi is finite. */
 static void micro_strain(const Cells *cells, intptr_t batch, const double *e, const double *w,
                          vec (*z)[POINTS]) {
   vec values[DIM][POINTS];
-  FOR(a, POINTS) {
+  if (w) FOR(a, POINTS) {
     vec value[DIM];
     UNROLLED(i, DIM) {
       vec lanes = {0};
@@ -126,16 +132,18 @@ static void micro_strain(const Cells *cells, intptr_t batch, const double *e, co
     turn(*cells->frame, 0, value, 1);
     UNROLLED(i, DIM) values[i][a] = value[i];
   }
-  FOR(i, DIM) interpolate(cells->tables[cells->kinds[batch]], values[i], z[i]);
+  if (w) FOR(i, DIM) interpolate(cells->tables[cells->kinds[batch]], values[i], z[i]);
+  else memset(z, 0, STRAINS * sizeof *z);
+  if (DATA) memcpy(z + STRAINS, cells->data + batch * DATA, DATA * sizeof *z);
   FOR(t, cells->num_terms) {
     const Term term = cells->terms[t];
-    const vec *shape = cells->shapes[batch * cells->num_shapes + term.shape];
+    const vec *shape = SHAPES[term.shape];
     vec values[DIM];
     UNROLLED(i, DIM) values[i] = splat(e[term.macro * DIM + i]);
     FOR(q, POINTS) UNROLLED(i, DIM) z[term.micro * DIM + i][q] += shape[q] * values[i];
   }
-  if (cells->is_partial[batch]) FOR(k, STRAINS) FOR(q, POINTS)
-    z[k][q] = blend(cells->weights[batch][q] == splat(0), splat(k < DIM * DIM && k % (DIM + 1) == 0), z[k][q]);
+  if (cells->patterns[batch]) FOR(k, STRAINS) FOR(q, POINTS)
+    z[k][q] = blend(WEIGHTS[q] == splat(0), splat(k < DIM * DIM && k % (DIM + 1) == 0), z[k][q]);
 }
 
 /* out[i * stride] += sum over the points of shape * flux[i], for each component. */
@@ -155,43 +163,86 @@ INLINE double lane_sum(vec x) {
   return sum;
 }
 
+/* Adds M^T flux to `sums` and B^T flux to `forces`. Returns NaN if a force is not finite, else 0. */
+INLINE vec add_fluxes(const Cells *cells, intptr_t batch, const vec *const *rows, vec *sums, double *forces) {
+  FOR(t, cells->num_terms) {
+    const Term term = cells->terms[t];
+    add_moments(SHAPES[term.shape], rows + term.micro * DIM, sums + term.macro * DIM, 1);
+  }
+  const Frame frame = *cells->frame;
+  vec local[DIM][POINTS], poison = {0};
+  FOR(i, DIM) integrate(cells->tables[cells->kinds[batch]], rows + i, local[i]);
+  FOR(a, POINTS) {
+    turn(frame, 1, &local[0][a], POINTS);
+    poison += 0 * local[0][a];
+    UNROLLED(l, LANES) UNROLLED(i, DIM) (forces + cells->nodes[batch][a][l] * DIM)[i] += local[i][a][l];
+  }
+  return poison;
+}
+
 /* `totals` holds the energy, the smallest det F, the macro stress and the nodal forces.
  * A force that is not finite makes the energy NaN. */
 void residual(const Cells *cells, kernel *first, const double *e, const double *w, double *totals,
               vec (*work)[POINTS]) {
-  vec(*z)[POINTS] = work, (*out)[POINTS] = work + STRAINS, (*flux)[POINTS] = out + 1;
+  vec(*z)[POINTS] = work, (*out)[POINTS] = work + STRAINS + DATA, (*flux)[POINTS] = out + 1;
   double *stress = totals + 2, *forces = stress + cells->num_columns;
-  vec energy = {0}, poison = {0}, least = splat(INFINITY), sums[cells->num_columns];
+  vec energy = {0}, least = splat(INFINITY), sums[cells->num_columns];
   memset(sums, 0, sizeof sums);
   const vec *rows[STRAINS];
   FOR(k, STRAINS) rows[k] = flux[k];
-  const Frame frame = *cells->frame;
   for (intptr_t batch = 0; batch < cells->num_batches; batch++) {
     micro_strain(cells, batch, e, w, z);
     vec own = {0};
     FOR(q, POINTS) {
-      const vec J = determinant(&z[0][q], POINTS), weight = *cells->scale * cells->weights[batch][q];
+      const vec J = determinant(&z[0][q], POINTS), weight = *cells->scale * WEIGHTS[q];
       least = blend((J < least) & (weight != splat(0)), J, least);
       first(&z[0][q], weight, cells->parameters, &out[0][q], POINTS);
       own += out[0][q];
     }
-    energy += own;
-    FOR(t, cells->num_terms) {
-      const Term term = cells->terms[t];
-      const vec *shape = cells->shapes[batch * cells->num_shapes + term.shape];
-      add_moments(shape, rows + term.micro * DIM, sums + term.macro * DIM, 1);
-    }
-    vec local[DIM][POINTS];
-    FOR(i, DIM) integrate(cells->tables[cells->kinds[batch]], rows + i, local[i]);
-    FOR(a, POINTS) {
-      turn(frame, 1, &local[0][a], POINTS);
-      poison += 0 * local[0][a];
-      UNROLLED(l, LANES) UNROLLED(i, DIM) (forces + cells->nodes[batch][a][l] * DIM)[i] += local[i][a][l];
-    }
+    energy += own + add_fluxes(cells, batch, rows, sums, forces);
   }
-  totals[0] += lane_sum(energy + poison);
+  totals[0] += lane_sum(energy);
   if (cells->needs_positive_volume) FOR(l, LANES) totals[1] = least[l] < totals[1] ? least[l] : totals[1];
   FOR(k, cells->num_columns) stress[k] += lane_sum(sums[k]);
+}
+
+/* The change of the stress and of the forces in `totals` when e and w change, with no matrix. A
+ * missing w says that the law's moduli are those at rest. */
+void product(const Cells *cells, kernel *second, const int32_t *slots, const double *e, const double *w,
+             const double *change_of_e, const double *change_of_w, double *totals, vec (*work)[POINTS],
+             vec (*entries)[POINTS]) {
+  vec(*z)[POINTS] = work, (*flux)[POINTS] = work + STRAINS + DATA, sums[cells->num_columns];
+  memset(sums, 0, sizeof sums);
+  const vec *rows[STRAINS];
+  FOR(k, STRAINS) rows[k] = flux[k];
+  int counts[STRAINS], columns[STRAINS][STRAINS], known = -1;
+  for (intptr_t batch = 0; batch < cells->num_batches; batch++) {
+    if (w || DATA || cells->patterns[batch] != known) {
+      micro_strain(cells, batch, e, w, z);
+      FOR(q, POINTS) second(&z[0][q], *cells->scale * WEIGHTS[q], cells->parameters, &entries[0][q], POINTS);
+      known = cells->patterns[batch];
+      /* At rest, many moduli of a whole cell are zero. */
+      FOR(a, STRAINS) {
+        counts[a] = 0;
+        FOR(b, STRAINS) {
+          const int slot = slots[a * STRAINS + b];
+          if (slot >= 0 && (w || DATA || known || entries[slot][0][0] != 0)) columns[a][counts[a]++] = b;
+        }
+      }
+    }
+    micro_strain(cells, batch, change_of_e, change_of_w, z);
+    FOR(a, STRAINS) FOR(s, POINTS / (LINE * LINE)) {
+      vec sum[LINE * LINE] = {0};
+      FOR(k, counts[a]) {
+        const int b = columns[a][k];
+        const vec *modulus = entries[slots[a * STRAINS + b]] + s * LINE * LINE, *strain = z[b] + s * LINE * LINE;
+        UNROLLED(q, LINE * LINE) sum[q] += modulus[q] * strain[q];
+      }
+      UNROLLED(q, LINE * LINE) flux[a][s * LINE * LINE + q] = sum[q];
+    }
+    add_fluxes(cells, batch, rows, sums, totals + cells->num_columns);
+  }
+  FOR(k, cells->num_columns) totals[k] += lane_sum(sums[k]);
 }
 
 /* One step of the plan (see plan.py): out[s][a][b] gets the sum over the inputs and over q of
@@ -242,6 +293,9 @@ typedef struct {
   const int32_t (*halved)[2];         /* diagonal entries: from where, and where their half goes */
   const int32_t (*places)[2];         /* of the pairs (a, b) and (b, a) in a block */
   const int32_t (*targets)[LANES][2]; /* of a pair's block, and of its transpose; -1 for none */
+  /* Without `targets` the matrix is a stencil: a pair's block is in its function's row, by columns. */
+  const int32_t (*rows)[POINTS][LANES], (*pairs)[4]; /* a, b, and the offset of each from the other */
+  intptr_t row_length;
 } Plan;
 
 static void add_stiffness(const Plan *plan, Frame frame, intptr_t batch, const vec *work,
@@ -259,7 +313,12 @@ static void add_stiffness(const Plan *plan, Frame frame, intptr_t batch, const v
     UNROLLED(i, DIM) turn(frame, 1, entry[i], 1);
     UNROLLED(k, DIM) turn(frame, 1, (vec *)entry + k, DIM);
     FOR(l, LANES) {
-      const int32_t *target = plan->targets[batch * PAIRS + p][l];
+      intptr_t target[2];
+      if (plan->targets) UNROLLED(side, 2) target[side] = plan->targets[batch * PAIRS + p][l][side];
+      else UNROLLED(side, 2) {
+        const intptr_t row = plan->rows[batch][plan->pairs[p][side]][l];
+        target[!side] = row < 0 || (side && ab == ba) ? -1 : row * plan->row_length + plan->pairs[p][2 + side];
+      }
       if (target[0] >= 0) UNROLLED(i, DIM) UNROLLED(k, DIM) matrix[target[0]][i][k] += entry[i][k][l];
       if (target[1] >= 0) UNROLLED(i, DIM) UNROLLED(k, DIM) matrix[target[1]][i][k] += entry[k][i][l];
     }
@@ -272,7 +331,7 @@ static void add_couplings(const Cells *cells, const Plan *plan, intptr_t batch, 
   const int columns = cells->num_columns;
   const Frame frame = *cells->frame;
   const vec(*entries)[POINTS] = (const void *)(work + plan->entries);
-  const vec(*shapes)[POINTS] = cells->shapes + batch * cells->num_shapes;
+  const vec(*shapes)[POINTS] = SHAPES;
   vec(*flux)[POINTS] = (void *)work, (*local)[DIM][POINTS] = (void *)(work + plan->blocks);
   FOR(column, columns) {
     const vec *rows[STRAINS], *factors[JETS + 1] = {0};
@@ -312,7 +371,7 @@ static void add_couplings(const Cells *cells, const Plan *plan, intptr_t batch, 
   }
 }
 
-/* Adds B^T A B to `matrix`. If `coupling` is given, which has a spare column, adds B^T A M to it
+/* Adds B^T A B to `matrix`, if any. If `coupling` is given, which has a spare column, adds B^T A M to it
  * and M^T A M to `direct`. */
 void tangent(const Cells *cells, const Plan *plan, kernel *second, const double *e, const double *w,
              double (*matrix)[DIM][DIM], double *coupling, double *direct, vec *work) {
@@ -321,9 +380,10 @@ void tangent(const Cells *cells, const Plan *plan, kernel *second, const double 
   memset(upper, 0, sizeof upper);
   for (intptr_t batch = 0; batch < cells->num_batches; batch++) {
     micro_strain(cells, batch, e, w, z);
-    FOR(q, POINTS) second(&z[0][q], *cells->scale * cells->weights[batch][q], cells->parameters,
+    FOR(q, POINTS) second(&z[0][q], *cells->scale * WEIGHTS[q], cells->parameters,
                           work + plan->entries + q, POINTS);
     if (coupling) add_couplings(cells, plan, batch, work, coupling, upper);
+    if (!matrix) continue;
     FOR(k, plan->num_halved) FOR(q, POINTS)
       work[plan->halved[k][1] + q] = 0.5 * work[plan->halved[k][0] + q];
     FOR(k, plan->num_steps) contract(plan->steps + k, cells->tables[cells->kinds[batch]], work);

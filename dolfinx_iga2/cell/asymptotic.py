@@ -33,10 +33,10 @@ class GradientEnergy:
         """Those at rest, for the energies' present constants."""
         version = self.solver.refresh()
         if self._known is None or self._known[0] != version:
-            with one_blas_thread():
+            with one_blas_thread(), self.solver.progress.shown(self.solver.problem.comm):
                 correctors = Correctors(self.solver, self.classical.rest)
                 self._known = version, correctors.moduli()
-            warn_of_buckling(np.array([correctors.negative_modes]))
+            warn_of_buckling(np.array([correctors.negative_modes]), self.solver.problem.comm)
         return self._known[1]
 
     def positive_part(self) -> tuple[Floats, float]:

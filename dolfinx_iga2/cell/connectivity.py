@@ -1,51 +1,92 @@
-"""Which solid cells are held in place, and which float in a void."""
+"""Which solid cells are held in place, and which float in a void.
+
+Each rank labels its own slab. The labels that meet across faces make a small graph, which all have.
+"""
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
+import scipy.ndimage
 import scipy.sparse
 import scipy.sparse.csgraph
 
+from dolfinx_iga2.linalg.slabs import Slabs
 from dolfinx_iga2.splines.tensor import TensorBasis
-from dolfinx_iga2.support.arrays import Bools, Ints
+from dolfinx_iga2.support.arrays import Bools, Ints, distinct
 
 
-def pieces(solid: Bools, periodic: Sequence[bool], smooth: bool) -> Ints:
-    """A number for each connected piece. Smooth splines join cells across corners too."""
-    number = np.arange(solid.size).reshape(solid.shape)
-    padded = number
-    for axis, (length, wraps) in enumerate(zip(solid.shape, periodic)):
-        padded = padded.take(range(-1, length + 1), axis, mode="wrap" if wraps else "clip")
-    links = []
-    for offset in itertools.product(range(3), repeat=solid.ndim):
-        if smooth or sum(step != 1 for step in offset) == 1:
-            other = padded[tuple(slice(o, o + n) for o, n in zip(offset, solid.shape))]
-            joined = solid & solid.ravel()[other]
-            links.append(np.stack([number[joined], other[joined]]))
-    pairs = np.hstack(links)
-    graph = scipy.sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (solid.size,) * 2)
-    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1].reshape(solid.shape)
+class _Labels(NamedTuple):
+    """0 is the void. A row of `links` has two labels, and 1 for each axis whose seam is between."""
+
+    of_cells: Ints
+    total: int
+    links: Ints
 
 
-def held_cells(solid: Bools, basis: TensorBasis) -> Bools:
-    """The solid that reaches a clamped boundary, or runs on through a periodic one."""
+def components(count: int, first: Ints, second: Ints) -> Ints:
+    """A number for each connected set of a graph's nodes."""
+    graph = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), (count, count))
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1].astype(np.int32)
+
+
+def _labels(solid: Bools, periodic: Sequence[bool], smooth: bool, layers: Slabs) -> _Labels:
+    dim, comm = solid.ndim, layers.comm
+    structure = scipy.ndimage.generate_binary_structure(dim, dim if smooth else 1)
+    labels, count = scipy.ndimage.label(solid, structure)
+    numbers = Slabs.of_counts(comm, count)
+    labels += numbers.start * solid
+    following = layers.fetch(labels, np.array([layers.stop % layers.total]))
+    links = [np.zeros((0, 2 + dim), dtype=int)]
+    for axis in range(dim):
+        at_seam = axis > 0 or layers.stop == layers.total
+        if at_seam and not periodic[axis]:
+            continue
+        # The layer beyond this face. Across a slab's own ends, the first axis has the links.
+        here, there = labels.take([-1], axis), labels.take([0], axis) if axis else following
+        steps = [[-1, 0, 1] if smooth and k != axis else [0] for k in range(dim)]
+        for step in itertools.product(*steps):
+            other, seams = there, []
+            for k, (size, shift) in enumerate(zip(here.shape, step)):
+                place = np.arange(size) + shift
+                crosses = ((place < 0) | (place >= size)).reshape(-1, *(1,) * (dim - 1 - k))
+                other = other.take(place % size, k) * ((periodic[k] and k > 0) | ~crosses)
+                seams.append(np.broadcast_to(crosses | (k == axis and at_seam), here.shape))
+            columns = [part[(here > 0) & (other > 0)] for part in (here, other, *seams)]
+            examples = distinct(columns)[0]
+            links.append(np.column_stack([column[examples] for column in columns]))
+    return _Labels(labels, numbers.total + 1, np.concatenate(comm.allgather(np.concatenate(links))))
+
+
+def pieces(
+    solid: Bools, periodic: Sequence[bool], smooth: bool, layers: Slabs | None = None
+) -> Ints:
+    """A number for each connected piece, and 0 in the void. Smooth splines join corners too."""
+    labels = _labels(solid, periodic, smooth, layers or Slabs.even(MPI.COMM_SELF, len(solid)))
+    return components(labels.total, *labels.links.T[:2])[labels.of_cells]
+
+
+def held_cells(solid: Bools, basis: TensorBasis, layers: Slabs) -> tuple[Bools, bool]:
+    """The solid that reaches a clamped boundary, or runs on through a periodic one.
+
+    With it, whether some of it runs on in only one of three directions.
+    """
     periodic, smooth = [factor.periodic for factor in basis.factors], basis.continuity >= 1
     if not any(periodic):
-        numbers = pieces(solid, periodic, smooth)
-        outer = np.pad(
-            np.zeros(np.maximum(np.array(solid.shape) - 2, 0), bool), 1, constant_values=1
-        )
-        return solid & np.isin(numbers, numbers[outer[tuple(map(slice, solid.shape))]])
-    endless = np.zeros(solid.shape, dtype=int)
-    for axis in range(solid.ndim):
-        here, next_cell = np.split(
-            pieces(np.concatenate([solid] * 2, axis), periodic, smooth), 2, axis
-        )
-        endless += here == next_cell
-    if solid.ndim == 3 and (endless == 1).any():
-        raise ValueError(
-            "phases has a solid rod that nothing holds but its periodic ends, so it can spin "
-            "freely: fill the void with a very soft energy instead of None"
-        )
-    return endless > 0
+        numbers = pieces(solid, periodic, smooth, layers)
+        faces = [numbers.take([0, -1], axis).ravel() for axis in range(1, solid.ndim)]
+        faces.append(numbers[np.isin(layers.rows, [0, layers.total - 1])].ravel())
+        outer = np.concatenate(layers.comm.allgather(np.unique(np.concatenate(faces))))
+        return solid & np.isin(numbers, outer), False
+    of_cells, total, links = _labels(solid, periodic, smooth, layers)
+    endless = np.zeros(total, dtype=np.int8)
+    for seam in links.T[2:]:
+        # In two copies of the cell, such a piece is joined to its own copy.
+        first = np.r_[links[:, 0], links[:, 0] + total]
+        second = links[:, 1] + total * np.array([seam, 1 - seam])
+        here, there = components(2 * total, first, second.ravel()).reshape(2, -1)
+        endless += here == there
+    return (endless > 0)[of_cells], solid.ndim == 3 and bool((endless == 1).any())

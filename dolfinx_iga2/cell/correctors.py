@@ -14,16 +14,18 @@ from dolfinx_iga2.cell.fields import Fluctuation
 from dolfinx_iga2.cell.problem import SOFT
 from dolfinx_iga2.cell.solver import CellSolver
 from dolfinx_iga2.cell.state import CellState, Load
+from dolfinx_iga2.cell.tangent import ImplicitCouplings
 from dolfinx_iga2.contract.inputs import Inputs, gradients, turned_vectors
 from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.splines.jets import product_rule
 from dolfinx_iga2.support.arrays import Floats, Ints, chunks
+from dolfinx_iga2.support.parallel import summed
 
 # A soft phase is a void's fill if it is also this much softer than the whole cell. Rubber around
 # hard particles is not.
 _FILL = 0.1
-# The moduli are not stationary in the correctors, so these are solved to round-off: in stages of
-# squared relative errors, each within the iterations that a reused factorisation is allowed.
+# The moduli are not stationary in the correctors, so these are solved to the tolerance: in stages
+# of squared relative errors, each within the iterations that a reused factorisation is allowed.
 _STAGES = (1e-8, 1e-16, 1e-24)
 
 
@@ -32,7 +34,7 @@ class _Points(NamedTuple):
 
     functions: Ints
     X: Floats
-    phases: Ints
+    weights: Floats
     energy: Floats
     stress: Floats
     tangent: Floats
@@ -78,57 +80,74 @@ class Correctors:
         # All cells of a periodic grid have one table, [point, jet, function]. Those of the product
         # rule give what X_c times a function adds to the strain, beyond X_c times its own.
         grid, order = self._problem.grid, self._problem.inputs.order
-        table = grid.tabulate(grid.cells[:1], grid.gauss, order)[0]
+        table = grid.tabulate(grid.cells_at(slice(1)), grid.gauss, order)[0]
         self._values, self._gradients = table[:, 0], table[:, 1:]
         self._lowered = product_rule(dim, order)[:, None, 1:] @ table
 
-        load = Load(self._classical, F, np.eye(dim))
-        coupling = solver.tangent_solver.linearise(load, w, coupled=True).mixed[:, :-1]
-        self.first = self._centred(self._solve(-coupling))
-        self.second = self._centred(self._solve(constraints.forces(self._second_forces())))
+        solver.with_fallback(lambda: self._correct(Load(self._classical, F, np.eye(dim)), w))
+
+    def _correct(self, load: Load, w: Floats) -> None:
+        couplings = self._solver.tangent_solver.linearise(load, w, coupled=True)
+        if isinstance(couplings, ImplicitCouplings):
+            units = np.eye(load.inputs.size)
+            forces = np.column_stack([couplings.product(unit, None)[1] for unit in units])
+        else:
+            forces = couplings.mixed[:, :-1]
+        self._solver.progress.stage = "first corrector"
+        self.first = self._centred(self._solve(-forces))
+        forces = self._problem.constraints.forces(self._second_forces())
+        self._solver.progress.stage = "second corrector"
+        self.second = self._centred(self._solve(forces))
 
     def _points(self) -> Iterator[_Points]:
         problem, grid, size = self._problem, self._problem.grid, self._problem.inputs.size
         solid = np.flatnonzero(problem.phases.solid)
         each = len(grid.gauss) * size * (size + 4 * self._inputs.size + grid.basis.local_size)
         for part in chunks(len(solid), each):
-            cells, phases = grid.cells[solid[part]], problem.point_phases[solid[part]]
-            functions = grid.basis.cell_dofs(cells)
+            cells, phases = grid.cells_at(solid[part]), problem.codes(solid[part])
+            functions = grid.functions(cells)
             z = _strains(self._gradients, self._w[functions][..., None]).reshape(-1, size)
             response: Any = problem.micro_response(
                 phases.ravel(), z + self._direct[0] @ self._F, True
             )
             by_cell = (a.reshape(phases.shape + a.shape[1:]) for a in response)
-            yield _Points(functions, grid.coordinates(cells), phases, *by_cell)
+            yield _Points(
+                functions, grid.coordinates(cells), problem.weights(solid[part]), *by_cell
+            )
 
     def _solve(self, forces: Floats) -> Floats:
         solver = self._solver.tangent_solver
         if solver.is_exact:
             solver.update()
             return self._problem.constraints.expand(solver.solve(forces))
-        x, size = np.zeros_like(forces), np.abs(np.sum(forces * solver.solve(forces), 0)).max()
-        for share in _STAGES:
+        x = solver.solve(forces)
+        size = np.abs(summed(self._problem.comm, np.sum(forces * x, axis=0))).max()
+        for share in np.unique(np.maximum(_STAGES, (0.1 * self._problem.tolerance) ** 2))[::-1]:
             x = solver.refine(forces, x, np.full(forces.shape[1], share * size))[0]
         return self._problem.constraints.expand(x)
 
     @functools.cached_property
     def _masses(self) -> Floats:
-        """[piece, function]: ∫ ρ times the function, where ρ has the integral 1 over each piece."""
-        problem, grid = self._problem, self._problem.grid
-        functions, pieces = grid.basis.cell_dofs(grid.cells).ravel(), problem.constraints.pieces
-        whole, dense = (
-            np.bincount(functions, ((counted * grid.weights) @ self._values).ravel())
-            for counted in (
-                problem.point_phases >= 0,
-                ~np.r_[self._is_fill, True][problem.point_phases],
-            )
-        )
-        masses = pieces * np.where((pieces @ dense > 0)[:, None], dense, whole)
-        return masses / masses.sum(axis=1, keepdims=True)
+        """For each owned function ∫ ρ times it, where ρ has the integral 1 over each piece."""
+        problem, grid, constraints = self._problem, self._problem.grid, self._problem.constraints
+        masses = np.zeros((len(self._w), 2))
+        for part in chunks(grid.count, len(grid.gauss)):
+            codes, weights = problem.codes(part), problem.weights(part)
+            shares = (codes >= 0, problem.mean_of((~self._is_fill).astype(float), codes))
+            by_slot = np.stack([(share * weights) @ self._values for share in shares], axis=-1)
+            np.add.at(masses, grid.functions(grid.cells_at(part)), by_slot)
+        masses = grid.accumulated(masses)
+        totals = constraints.spread(constraints.piece_sums(masses))
+        whole, dense = np.divide(masses, totals, out=np.zeros_like(masses), where=totals > 0).T
+        return np.where(totals[:, 1] > 0, dense, whole)
 
     def _centred(self, values: Floats) -> Floats:
-        means = np.tensordot(self._masses, values, 1)
-        return values - np.tensordot(self._problem.constraints.pieces, means, (0, 0))
+        constraints, planes = self._problem.constraints, self._problem.grid.planes
+        values = values.copy()
+        own = values.reshape(len(values), -1)[: len(self._masses)]
+        own -= constraints.spread(constraints.piece_sums(self._masses[:, None] * own))
+        planes.forward(values.reshape(len(planes.rows), -1))
+        return values
 
     def _first_order(self, points: _Points) -> tuple[Floats, Floats]:
         """L and S, as [cell, point, micro strain, column]."""
@@ -141,16 +160,18 @@ class Correctors:
 
     def _second_forces(self) -> Floats:
         """Those on N², with the body force that balances them on each piece."""
-        grid, pieces = self._problem.grid, self._problem.constraints.pieces
-        forces = np.zeros((grid.basis.size, grid.dim, self._ramps.shape[-1]))
-        weights = grid.weights[:, None, None]
+        grid, constraints = self._problem.grid, self._problem.constraints
+        forces = np.zeros((len(self.first), grid.dim, self._ramps.shape[-1]))
         for points in self._points():
-            stress, rest = (points.tangent @ part for part in self._first_order(points))
-            local = -_forces(weights * self._gradients, rest)
+            moduli = points.tangent * points.weights[..., None, None]
+            stress, rest = (moduli @ part for part in self._first_order(points))
+            local = -_forces(self._gradients, rest)
             for lowered, ramp in zip(self._lowered, self._ramps):
-                local += np.tensordot(_forces(weights * lowered, stress), ramp, 1)
+                local += np.tensordot(_forces(lowered, stress), ramp, 1)
             np.add.at(forces, points.functions, local)
-        return forces - np.tensordot(self._masses, np.tensordot(pieces, forces, 1), (0, 0))
+        flat = grid.accumulated(forces.reshape(len(forces), -1))
+        flat -= self._masses[:, None] * constraints.spread(constraints.piece_sums(flat))
+        return forces[: len(flat)]
 
     def moduli(self) -> Packed:
         """The energy with its derivatives by F and G, less the share of F's own variation."""
@@ -161,10 +182,12 @@ class Correctors:
             M += _strains(self._gradients, self.second[points.functions])
             M += L @ np.tensordot(points.X, self._ramps, 1)
             both = np.concatenate([L, M], axis=-1)
-            weighted = (both * grid.weights[:, None, None]).reshape(-1, size)
-            energy += float((points.energy @ grid.weights).sum())
+            weighted = (both * points.weights[..., None, None]).reshape(-1, size)
+            energy += float(np.vdot(points.energy, points.weights))
             stress += points.stress.ravel() @ weighted
             tangent += weighted.T @ (points.tangent @ both).reshape(-1, size)
+        energy, stress = summed(grid.comm, energy), summed(grid.comm, stress)
+        tangent = summed(grid.comm, tangent)
         G = self._inputs.blocks["G"]
         for length, ramp in zip(grid.size, self._ramps):
             tangent[G, G] -= length**2 / 12 * ramp.T @ tangent[F, F] @ ramp

@@ -49,7 +49,7 @@ class DirectSolver:
         constraints: Constraints,
         factorisation: Factorisation = Multifrontal,
     ) -> None:
-        self.matrix, targets = BlockMatrix.of_cells(operator.dim, operator.cell_nodes)
+        self.matrix, targets = BlockMatrix.of_cells(operator.dim, operator.cell_nodes())
         self._assemble = operator.assembler(self.matrix.blocks, targets)
         del targets
         self.tree = tree = FrontTree(self.matrix, constraints.positions)
@@ -90,13 +90,10 @@ class DirectSolver:
     def solve(self, right: Floats, definite: bool = False) -> Floats:
         return self._solver.solve(right, definite)
 
-    def constraint_energy(self, forces: Floats) -> Floats:
-        if self._whole is self.factor:
-            return np.zeros((forces.shape[1],) * 2)
+    def constraint_response(self) -> tuple[Floats, Floats]:
         rows = self._constraints.rows
-        both = rows @ self.factor.solve(np.c_[rows.T, forces])
-        compliance, violations = np.hsplit(both, [len(rows)])
-        return violations.T @ np.linalg.solve(compliance, violations)
+        response = self.factor.solve(np.ascontiguousarray(rows.T))
+        return response, rows @ response
 
     def refine(self, forces: Floats, guess: Floats, tolerances: Floats) -> tuple[Floats, Floats]:
         reusable = self.factor.is_single and not self._is_past_its_best()

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from dolfinx_iga2.cell.phases import Geometry, colour_advice
+from dolfinx_iga2.cell.geometry import Geometry, colour_advice
 from dolfinx_iga2.cell.problem import SOFT, CellProblem
 from dolfinx_iga2.splines.tensor import gauss_rule
-from dolfinx_iga2.support.arrays import Ints
+from dolfinx_iga2.support.arrays import Ints, kronecker_points
 from dolfinx_iga2.support.errors import warn_of_accuracy
+from dolfinx_iga2.support.parallel import shared_errors, summed
 
 # The staircase of a round void on a usual mesh changes its volume by up to this share,
 VOLUME_ERROR = 0.1
@@ -15,19 +16,41 @@ _MISPLACED = 0.35
 # So many points measure a fraction of 1% to about a fiftieth of itself.
 _PROBES = 2**16
 _STRETCH = 1.02
+# A void is bridged if cells that are mostly solid hold this share of it.
+_BRIDGED = 0.75
 
 
 def check_geometry(problem: CellProblem, geometry: Geometry, size_is_scalar: bool) -> None:
-    if geometry.image is not None and size_is_scalar:
+    """Collective."""
+    phases, comm = problem.phases, problem.comm
+    if geometry.image is not None and size_is_scalar and comm.rank == 0:
         _check_voxels(geometry.image, problem.grid.size[0])
-    if floating := int(problem.phases.floating.sum()):
+    if floating := summed(comm, int(phases.floating.sum())):
         warn_of_accuracy(
             f"{floating} solid cells float in the void. They carry no load and are counted as "
-            "void: if they should be attached, use more cells"
+            "void: if they should be attached, use more cells",
+            comm,
         )
-    if len(problem.phases.labels) > 1:
-        _check_sampling(problem, geometry)
+    if len(phases.labels) > 1:
+        if phases.cuts is not None:
+            _check_narrow_voids(problem)
+        elif not geometry.fits(problem.grid.basis.cells):
+            _check_sampling(problem, geometry)
         _check_clamped_voids(problem)
+
+
+def _check_narrow_voids(problem: CellProblem) -> None:
+    grid, phases = problem.grid, problem.phases
+    assert phases.cuts is not None
+    voids, whole = (1 - phases.cuts.solid) @ grid.weights, phases.volumes[phases.is_void].sum()
+    inside = summed(grid.comm, voids[2 * voids < grid.weights.sum()].sum())
+    if inside > _BRIDGED * whole > 0:
+        warn_of_accuracy(
+            f"{inside / whole:.0%} of the void lies in cells that are mostly solid. Its volume is "
+            f"kept, but it cannot open, so the cell is too stiff: use more cells than "
+            f"{grid.basis.cells}",
+            grid.comm,
+        )
 
 
 def _check_voxels(image: Ints, size: float) -> None:
@@ -43,22 +66,27 @@ def _check_voxels(image: Ints, size: float) -> None:
         )
 
 
-def probes(dim: int, count: int) -> np.ndarray:
-    """Points of the unit cube that no lattice aliases: Kronecker's sequence of square roots."""
-    return (0.5 + np.outer(np.arange(1, count + 1), np.sqrt([2.0, 3.0, 5.0][:dim]))) % 1
-
-
 def _check_sampling(problem: CellProblem, geometry: Geometry) -> None:
     """A Gauss point stands for the box around it that has its weight."""
-    grid, phases, unit = problem.grid, problem.phases, probes(problem.dim, _PROBES)
-    found = geometry.labels_at((unit - 0.5) * grid.size)
+    grid, phases, unit = problem.grid, problem.phases, kronecker_points(problem.dim, _PROBES)
     cells, local = np.divmod(unit * grid.basis.cells, 1)
-    cells = np.ravel_multi_index(tuple(cells.astype(int).T), grid.basis.cells)
+    cells[:, 0] -= grid.layers.start
+    is_own = (cells[:, 0] >= 0) & (cells[:, 0] < grid.shape[0])
+    with shared_errors(grid.comm):
+        found = geometry.labels_at((unit[is_own] - 0.5) * grid.size)
+    cells, local = (
+        np.ravel_multi_index(tuple(cells[is_own].astype(int).T), grid.shape),
+        local[is_own],
+    )
     edges = np.cumsum(gauss_rule(grid.degree + 1)[1])[:-1]
     slots = np.ravel_multi_index(tuple(np.digitize(local, edges).T), (grid.degree + 1,) * grid.dim)
     # Floating cells have had their own warning.
     solved = np.where(
         phases.floating[cells], found, np.array(phases.labels)[phases.index[cells, slots]]
+    )
+    found, solved, floats = (
+        np.concatenate(grid.comm.allgather(part))
+        for part in (found, solved, phases.floating[cells])
     )
     labels, counts = np.unique(
         found if geometry.image is None else geometry.image, return_counts=True
@@ -70,7 +98,7 @@ def _check_sampling(problem: CellProblem, geometry: Geometry) -> None:
         count, misplaced = int(own.sum()), int((own & ~taken).sum())
         # The probes themselves may miss by three standard deviations.
         error = abs(int(taken.sum()) - count) - 3 * np.sqrt((own != taken).sum())
-        if true > 0 and fraction == 0 and not phases.floating[cells[own]].any():
+        if true > 0 and fraction == 0 and not floats[own].any():
             text = f"is too thin for the mesh and is left out, with its {true:.2%} of the volume"
             faults.append((np.inf, f"phase {label} {text}"))
         elif error > VOLUME_ERROR * count:
@@ -85,18 +113,24 @@ def _check_sampling(problem: CellProblem, geometry: Geometry) -> None:
         remedy = (
             "" if geometry.image is None else f", best {geometry.image.shape}, one for each voxel"
         )
-        warn_of_accuracy(f"{max(faults)[1]}: use more cells than {grid.basis.cells}{remedy}")
+        warn_of_accuracy(
+            f"{max(faults)[1]}: use more cells than {grid.basis.cells}{remedy}, or "
+            'sampling="fraction"',
+            grid.comm,
+        )
 
 
 def _check_clamped_voids(problem: CellProblem) -> None:
     if problem.formulation.boundary != "dirichlet":
         return
-    moduli = problem.cell_moduli()
-    soft = (moduli < SOFT * moduli.max()).reshape(problem.grid.basis.cells)
-    share = np.mean([soft.take([0, -1], axis=k).mean() for k in range(soft.ndim)])
+    grid, moduli = problem.grid, problem.cell_moduli()
+    soft = (moduli < SOFT * max(grid.comm.allgather(moduli.max()))).reshape(grid.shape)
+    counts = [(soft[ends].sum(), ends.sum()) for ends in map(grid.at_ends, range(grid.dim))]
+    share = np.divide(*summed(grid.comm, np.array(counts)).T).mean()
     if 0 < share < 1:
         warn_of_accuracy(
             f'a void or a very soft phase takes {share:.0%} of the boundary, which "dirichlet" '
             "clamps. The stiff parts cannot bend or turn there, so the cell may be several times "
-            'too stiff: use boundary="periodic", or a cell that holds many more pores or particles'
+            'too stiff: use boundary="periodic", or a cell that holds many more pores or particles',
+            grid.comm,
         )

@@ -1,5 +1,6 @@
 """The inside of a solved cell: averages, and fields as ordinary DOLFINx functions."""
 
+import os
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -11,14 +12,17 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_iga2.cell.grid import Grid
+from dolfinx_iga2.cell.imagedata import write_image_data
 from dolfinx_iga2.cell.solver import CellSolver
 from dolfinx_iga2.cell.state import CellState
 from dolfinx_iga2.contract.inputs import Inputs, gradients, turned_vectors
 from dolfinx_iga2.contract.response import von_mises_squared
 from dolfinx_iga2.fem.mesh import CELL_NAMES
 from dolfinx_iga2.splines.jets import product_rule
-from dolfinx_iga2.support.arrays import Floats, Ints
-from dolfinx_iga2.support.parallel import one_blas_thread
+from dolfinx_iga2.splines.tensor import along_axes
+from dolfinx_iga2.support.arrays import Floats, Ints, chunks, lattice
+from dolfinx_iga2.support.limits import require_memory
+from dolfinx_iga2.support.parallel import one_blas_thread, summed
 
 
 class Fluctuation(NamedTuple):
@@ -33,6 +37,39 @@ class Fluctuation(NamedTuple):
             factor = grid.jets(slope, cells, local, order)
             jets += X[..., c, None, None] * factor + lower @ factor
         return jets
+
+    def at_corners(self, grid: Grid) -> tuple[Floats, Floats]:
+        """X and the values, at the corners that `Grid.corner_layers` gives this rank."""
+        factors, layers = grid.basis.factors, grid.corner_layers
+        lines = [factors[0].breaks[layers], *(factor.breaks for factor in factors[1:])]
+        matrices = [factor.collocation(line) for factor, line in zip(factors, lines)]
+        matrices[0], X = matrices[0][:, grid.planes.rows], lattice(lines)
+
+        def sampled(values: Floats) -> Floats:
+            net = values.reshape(-1, *grid.basis.shape[1:], grid.dim)
+            return along_axes(matrices, net).reshape(X.shape)
+
+        slopes = (X[:, c, None] * sampled(slope) for c, slope in enumerate(self.slopes))
+        return X, sum(slopes, sampled(self.values))
+
+
+class _Points(NamedTuple):
+    """The Gauss points of some cells. `solid` is the share of a weight that voids leave."""
+
+    X: Floats
+    weights: Floats
+    solid: Floats
+    z: Floats
+    stress: Floats
+    F: Floats
+    J: Floats
+
+
+def _determinants(F: Floats) -> Floats:
+    """LAPACK would take a call for each."""
+    if F.shape[-1] == 2:
+        return F[:, 0, 0] * F[:, 1, 1] - F[:, 0, 1] * F[:, 1, 0]
+    return np.einsum("ni,ni->n", F[:, 0], np.cross(F[:, 1], F[:, 2]))
 
 
 def _equilibrium(
@@ -67,35 +104,84 @@ class MicroFields:
         with one_blas_thread():
             self._fluctuation, self.state = solve(solver, inputs, e, guess)
         self._problem = problem = solver.problem
-        grid, formulation, dim = problem.grid, problem.formulation, problem.dim
+        grid, dim = problem.grid, problem.dim
         macro, micro = (gradients(dim, max(2, own.order)) for own in (inputs, problem.inputs))
         self._inputs, self._e = macro, macro.converted(e, inputs)
         self.F, self.G = (macro.tensor(self._e, name) for name in "FG")
 
-        X = grid.coordinates(grid.cells).reshape(-1, dim)
-        z = self._fluctuation.jets(grid, grid.cells, grid.gauss, micro.order)[:, :, 1:]
-        z = z.reshape(len(X), -1) + formulation.apply(X, micro, macro, self._e)
-        weights, phases = np.tile(grid.weights, len(grid.cells)), problem.point_phases.ravel()
-        stress = problem.micro_response(phases, z, tangent=False).stress
-
-        def mean(values: Floats) -> Floats:
-            # Along contiguous rows NumPy sums in pairs, which keeps the round-off small.
-            return (values.T.copy() * weights).sum(axis=1)
-
-        self.mean_F, self.mean_G = (micro.tensor(mean(z), name) for name in "FG")
-        self.Q_mean = micro.conjugate(mean(stress), "G")
-        total = formulation.average(X, micro, macro, weights[:, None] * stress)
+        self._micro = micro
+        sums = [self._sums(part) for part in self._parts()]
+        self.min_det_F = min(grid.comm.allgather(min(own[0] for own in sums)))
+        z, stress, total, self.P_moment = (
+            summed(grid.comm, np.sum(parts, axis=0)) for parts in list(zip(*sums))[1:]
+        )
+        self.mean_F, self.mean_G = (micro.tensor(z, name) for name in "FG")
+        self.Q_mean = micro.conjugate(stress, "G")
         self.Q_moment = macro.conjugate(total, "G") - self.Q_mean
-        P, Q, F = micro.conjugate(stress, "F"), micro.conjugate(stress, "G"), micro.tensor(z, "F")
-        self.P_moment = np.tensordot(P, weights[:, None] * X, (0, 0))
-        F[phases < 0] = np.eye(dim)
-        J = np.linalg.det(F)
-        self.min_det_F = float(J[phases >= 0].min())
-        squared = von_mises_squared(np.moveaxis(P, 0, -1), np.moveaxis(F, 0, -1), J, dim)
-        self._at_gauss = {
-            "von_mises": np.sqrt(np.maximum(squared, 0.0)).reshape(len(grid.cells), -1),
-            "hyperstress_norm": np.linalg.norm(Q.reshape(len(grid.cells), -1, dim**3), axis=-1),
+
+    def _parts(self) -> list[slice]:
+        grid = self._problem.grid
+        return chunks(grid.count, len(grid.gauss) * self._micro.size)
+
+    def _at_points(self, cells: slice) -> _Points:
+        problem, grid, micro = self._problem, self._problem.grid, self._micro
+        indices, codes = grid.cells_at(cells), problem.codes(cells).ravel()
+        X = grid.coordinates(indices).reshape(-1, grid.dim)
+        z = self._fluctuation.jets(grid, indices, grid.gauss, micro.order)[:, :, 1:]
+        z = z.reshape(len(X), -1) + problem.formulation.apply(X, micro, self._inputs, self._e)
+        weights = np.tile(grid.weights, len(indices))
+        stress = problem.micro_response(codes, z, tangent=False).stress
+        solid = problem.weights(cells).ravel() / weights * (codes >= 0)
+        F = np.where((codes >= 0)[:, None, None], micro.tensor(z, "F"), np.eye(grid.dim))
+        return _Points(X, weights, solid, z, stress, F, _determinants(F))
+
+    def _sums(self, cells: slice) -> tuple[float, Floats, Floats, Floats, Floats]:
+        (X, weights, solid, z, stress, _, J), micro = self._at_points(cells), self._micro
+        stress = stress * (weights * solid)[:, None]
+        total = self._problem.formulation.average(X, micro, self._inputs, stress)
+        moment = np.tensordot(micro.conjugate(stress, "F"), X, (0, 0))
+        # Along contiguous rows NumPy sums in pairs, which keeps the round-off small.
+        means = (values.T.copy().sum(axis=1) for values in (z * weights[:, None], stress))
+        return float(J[solid > 0].min(initial=np.inf)), *means, total, moment  # type: ignore[return-value]
+
+    def _stress_measures(self, points: _Points) -> dict[str, Floats]:
+        """Each as [cell, Gauss point]."""
+        dim, shape = self._problem.dim, (-1, len(self._problem.grid.gauss))
+        P, Q = (self._micro.conjugate(points.stress, name) for name in "FG")
+        squared = von_mises_squared(
+            np.moveaxis(P, 0, -1), np.moveaxis(points.F, 0, -1), points.J, dim
+        )
+        return {
+            "von_mises": np.sqrt(np.maximum(squared, 0.0)).reshape(shape),
+            "hyperstress_norm": np.linalg.norm(Q.reshape(*shape, dim**3), axis=-1),
         }
+
+    def write_image(self, path: str | os.PathLike[str]) -> None:
+        """Write a `.vti` file for ParaView, with a voxel for each cell. Collective.
+
+        It has the displacement and the fluctuation at the corners. For each cell it has the main
+        phase, the solid's share, and the solid's means of F, P, von_mises and hyperstress_norm.
+        """
+        grid, micro, dim = self._problem.grid, self._micro, self._problem.dim
+        cells = {"phase": self._problem.phases.dominant()}
+        for part in self._parts():
+            points = self._at_points(part)
+            weights = (points.weights * points.solid).reshape(-1, len(grid.gauss))
+            volumes = weights.sum(axis=1, keepdims=True)
+            weights = np.divide(weights, volumes, out=np.zeros_like(weights), where=volumes > 0)
+            tensors = {"F": points.F, "P": micro.conjugate(points.stress, "F")}
+            means = {"solid": volumes / grid.weights.sum()} | {
+                name: (weights[:, None] @ values.reshape(*weights.shape, -1))[:, 0]
+                for name, values in (self._stress_measures(points) | tensors).items()
+            }
+            for name, values in means.items():
+                shape = (dim, dim) if name in tensors else ()
+                if name not in cells:
+                    cells[name] = np.empty((grid.count, *shape), np.float32)
+                cells[name][part] = values.reshape(-1, *shape)
+        X, w = self._fluctuation.at_corners(grid)
+        u = self._problem.formulation.displacement(X, self._inputs, self._e) + w
+        write_image_data(path, grid, cells, {"displacement": u, "fluctuation": w})
 
     def fields(self, omit: Collection[int] = ()) -> dict[str, fem.Function]:
         """displacement, fluctuation, von_mises, hyperstress_norm and phase, on this rank alone.
@@ -104,13 +190,19 @@ class MicroFields:
         of the two stress fields are the values at the Gauss points.
         """
         dim, grid, phases = self._problem.dim, self._problem.grid, self._problem.phases
+        if grid.comm.size > 1:
+            raise ValueError("the fields of a cell on several ranks go to a file: use write_image")
+        task, remedy = f"the fields of {grid.count:,} cells", "use write_image"
+        require_memory(1e3 * grid.count * len(grid.gauss), task, remedy)
         dominant = phases.dominant()
+        measures = [self._stress_measures(self._at_points(part)) for part in self._parts()]
+        at_gauss = {key: np.concatenate([own[key] for own in measures]) for key in measures[0]}
         kept = np.flatnonzero(phases.solid & ~np.isin(dominant, list(omit)))
         if len(kept) == 0:
             raise ValueError(f"omit={omit!r} leaves no cell")
         name = CELL_NAMES[dim]
         element = basix.ufl.element("P", name, 1, shape=(dim,))
-        corners = (grid.cells[kept, None] + element.basix_element.points).reshape(-1, dim)
+        corners = (grid.cells_at(kept)[:, None] + element.basix_element.points).reshape(-1, dim)
         vertices, cells = np.unique(corners, axis=0, return_inverse=True)
         x = (vertices / grid.basis.cells - 0.5) * grid.size
         mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells.reshape(len(kept), -1), element, x)
@@ -126,8 +218,8 @@ class MicroFields:
         highest = max(degree + bool(len(self._fluctuation.slopes)), order)
         vectors = fem.functionspace(mesh, ("Lagrange", highest, (dim,)))
         nodes = vectors.element.interpolation_points
-        w = self._fluctuation.jets(grid, grid.cells[kept], nodes, 0)[:, :, 0]
-        X = grid.coordinates(grid.cells[kept], nodes)
+        w = self._fluctuation.jets(grid, grid.cells_at(kept), nodes, 0)[:, :, 0]
+        X = grid.coordinates(grid.cells_at(kept), nodes)
         u = self._problem.formulation.displacement(X, self._inputs, self._e) + w
         variant = basix.LagrangeVariant.gl_warped
         scalars = fem.functionspace(mesh, basix.ufl.element("DG", name, degree, variant))
@@ -136,10 +228,7 @@ class MicroFields:
         functions = [
             field("displacement", vectors, u),
             field("fluctuation", vectors, w),
-            *(
-                field(key, scalars, values[kept][:, nearest])
-                for key, values in self._at_gauss.items()
-            ),
+            *(field(key, scalars, values[kept][:, nearest]) for key, values in at_gauss.items()),
             field("phase", fem.functionspace(mesh, ("DG", 0)), dominant[kept]),
         ]
         return {function.name: function for function in functions}

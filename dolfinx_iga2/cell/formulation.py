@@ -26,7 +26,7 @@ class TaylorFormulation:
 
     def __init__(self, grid: Grid, boundary: str, order: int, solid: Bools, moduli: Floats) -> None:
         self.boundary = boundary
-        self.constraints = Constraints(grid.basis, boundary, order, solid, moduli)
+        self.constraints = Constraints(grid, boundary, order, solid, moduli)
 
     @staticmethod
     @functools.cache

@@ -14,6 +14,7 @@ from dolfinx_iga2.cell.tangent import TangentSolver
 from dolfinx_iga2.linalg.protocol import SingularError
 from dolfinx_iga2.support.arrays import Floats
 from dolfinx_iga2.support.errors import ConvergenceError
+from dolfinx_iga2.support.parallel import summed
 
 # Beyond this many tangents a shorter load step is the faster way.
 _MOST_TANGENTS = 40
@@ -77,7 +78,7 @@ class Newton:
         compliance = math.inf
         best: tuple[float, Floats, Residual] | None = None
         while True:
-            squared = float(self.residual.forces.dot(self.residual.forces))
+            squared = self._dot(self.residual.forces, self.residual.forces)
             if unconfirmed and compliance * squared <= targets.decrement:
                 return
             step, decrement = self._direction()
@@ -124,6 +125,9 @@ class Newton:
         self._linearise()
         return True
 
+    def _dot(self, left: Floats, right: Floats) -> float:
+        return summed(self._operator.comm, float(left.dot(right)))
+
     def _status(self) -> str:
         negative = self._solver.negative_modes
         stability = f"{negative} unstable modes" if negative else "stable"
@@ -147,17 +151,17 @@ class Newton:
         forces = self.residual.forces
         remainder, shares = -forces, []
         for moved, change, inverse in reversed(self._updates):
-            shares.append(inverse * moved.dot(remainder))
+            shares.append(inverse * self._dot(moved, remainder))
             remainder -= shares[-1] * change
         step = self._solver.solve(remainder)
         for (moved, change, inverse), share in zip(self._updates, reversed(shares)):
-            step += (share - inverse * change.dot(step)) * moved
-        slope = float(forces.dot(step))
+            step += (share - inverse * self._dot(change, step)) * moved
+        slope = self._dot(forces, step)
         if not self._solver.negative_modes:
             return step, abs(slope)
         # Newton's own step keeps to a symmetric path; where it leads uphill, go down instead.
         downhill = self._solver.solve(-forces, definite=True)
-        return step if slope < 0 else downhill, -float(forces.dot(downhill))
+        return step if slope < 0 else downhill, -self._dot(forces, downhill)
 
     def _admissible(self, step: Floats, length: float) -> tuple[float, Residual]:
         """The first of length, length / 2, … that is admissible; 0 if none is."""
@@ -173,11 +177,11 @@ class Newton:
     def _search(self, step: Floats, noise: float) -> float:
         """Move along the step, and return how far."""
         start = self.residual
-        slope = float(start.forces.dot(step))
+        slope = self._dot(start.forces, step)
         length, trial = self._admissible(step, 1.0)
         self._is_blocked = length < 1
         while length > 0:
-            gain, end_slope = trial.energy - start.energy, float(trial.forces.dot(step))
+            gain, end_slope = trial.energy - start.energy, self._dot(trial.forces, step)
             # A gain below the energy's round-off is judged by the slope alone.
             # A steep slope at the end is the wall of a barrier, which it is costly to get near.
             lower = gain <= _SUFFICIENT_DECREASE * length * slope + noise

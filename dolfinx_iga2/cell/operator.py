@@ -17,11 +17,20 @@ from dolfinx_iga2.cell.plan import ContractionPlan
 from dolfinx_iga2.cell.problem import CellProblem
 from dolfinx_iga2.cell.state import Load
 from dolfinx_iga2.contract.inputs import Inputs, gradients
-from dolfinx_iga2.laws.energy import Energy
+from dolfinx_iga2.laws.energy import PointLaw
 from dolfinx_iga2.splines.jets import multi_indices
 from dolfinx_iga2.splines.tensor import gauss_rule
-from dolfinx_iga2.support.arrays import Bools, Floats, Ints, aligned_zeros
-from dolfinx_iga2.support.build import address, bind, c_source, load_library, record, vector_lanes
+from dolfinx_iga2.support.arrays import Bools, Floats, Ints, aligned_zeros, distinct, lattice
+from dolfinx_iga2.support.build import (
+    address,
+    bind,
+    c_source,
+    call,
+    load_library,
+    record,
+    vector_lanes,
+)
+from dolfinx_iga2.support.parallel import shared_errors, summed
 
 
 class Residual(NamedTuple):
@@ -44,143 +53,177 @@ class Couplings(NamedTuple):
     direct: Floats
 
 
+# A function of (load, w, coupled). The couplings are empty unless `coupled`.
+type Assembler = Callable[[Load, Floats, bool], Couplings]
+
+
 def _in_lanes(rows: Any, fill: float) -> Any:
     """[cell, ...] as [batch, ..., lane], with the last batch filled up."""
-    lanes = vector_lanes()
-    padding = np.full((-len(rows) % lanes, *rows.shape[1:]), fill, dtype=rows.dtype)
-    batches = np.moveaxis(
-        np.concatenate([rows, padding]).reshape(-1, lanes, *rows.shape[1:]), 1, -1
-    )
-    if rows.dtype != np.float64:
-        return np.ascontiguousarray(batches)
-    result = aligned_zeros(*batches.shape)
-    result[:] = batches
-    return result
+    lanes, whole = vector_lanes(), len(rows) // vector_lanes()
+    batches = aligned_zeros(-(-len(rows) // lanes), *rows.shape[1:], lanes, dtype=rows.dtype)
+    by_lane = np.moveaxis(batches, -1, 1)
+    by_lane[:whole] = rows[: whole * lanes].reshape(whole, lanes, *rows.shape[1:])
+    by_lane[whole:] = fill
+    by_lane[whole:, : len(rows) % lanes] = rows[whole * lanes :]
+    return batches
 
 
 def _distinct_tables(grid: Grid, cells: Ints, order: int) -> tuple[Ints, Floats]:
     """The kind of each batch, and each kind's [direction, derivative, point, function, lane]."""
     factors, local = grid.basis.factors, gauss_rule(grid.degree + 1)[0][:, 0]
-    # On equal cells the functions differ only within `degree` cells of an open end.
-    ends = [0 if factor.periodic else grid.degree for factor in factors]
-    inner = (cells >= ends) & (cells < np.subtract(grid.basis.cells, ends))
-    batches, kinds = np.unique(
-        _in_lanes(np.where(inner, ends, cells), 0), axis=0, return_inverse=True
-    )
-    tables = aligned_zeros(
-        len(batches), grid.dim, order + 1, len(local), len(local), vector_lanes()
-    )
+    lanes = vector_lanes()
+    kinds: Ints = np.zeros(-(-len(cells) // lanes), dtype=int)
+    examples: Ints = np.zeros((1, lanes, grid.dim), dtype=int)
+    if not factors[0].periodic:
+        members, classes = grid.classes(grid.cells_at(cells))
+        first, kinds = distinct(list((classes := _in_lanes(classes, 0)).T))
+        examples = members[classes[first]]
+    tables = aligned_zeros(len(examples), grid.dim, order + 1, len(local), len(local), lanes)
     for k, factor in enumerate(factors):
         table = factor.tabulate(np.arange(factor.num_cells), local, order)
         table /= factor.widths[0] ** np.arange(order + 1)[:, None]
-        tables[:, k] = table[batches[:, k]].transpose(0, 3, 2, 4, 1)
-    return kinds.ravel().astype(np.int32), tables
+        tables[:, k] = table[examples[..., k]].transpose(0, 3, 2, 4, 1)
+    return kinds.astype(np.int32), tables
 
 
 class _Program:
     """The compiled assembly, plan and workspace that all phases with one kernel share."""
 
-    def __init__(self, energy: Energy, degree: int) -> None:
-        dim, order = energy.dim, energy.order
+    def __init__(self, law: PointLaw, degree: int) -> None:
+        dim, order = law.dim, law.order
         indices = multi_indices(dim, order)
         keys = itertools.product(range(order + 1), repeat=dim)
         jet_of = ", ".join(str(indices.index(key) - 1 if key in indices else -1) for key in keys)
         macros = {"DIM": dim, "LINE": degree + 1, "ORDER": order, "JETS": len(indices) - 1}
-        source = c_source(Path(__file__).with_name("assembly.c"), JET_OF=f"{{{jet_of}}}", **macros)
+        path = Path(__file__).with_name("assembly.c")
+        source = c_source(path, JET_OF=f"{{{jet_of}}}", DATA=law.num_data, **macros)
         self.library = load_library(source, ["-O2", "-fvect-cost-model=dynamic"])
-        self.plan = ContractionPlan(dim, degree + 1, order, energy.slots)
+        self.plan = ContractionPlan(dim, degree + 1, order, law.slots, law.num_data)
         self.work = aligned_zeros(self.plan.size, vector_lanes())
 
 
 class _Phase:
-    """The cells in which one energy has Gauss points, in batches."""
+    """The cells in which one law has Gauss points, in batches."""
 
     def __init__(self, problem: CellProblem, index: int, program: _Program, nodes: Ints) -> None:
-        grid, self.energy = problem.grid, problem.energies[index]
+        grid, self.law, lanes = problem.grid, problem.laws[index], vector_lanes()
         self._problem, self.program, self.scale = problem, program, np.ones(1)
-        present = problem.point_phases == index
-        self.cells = np.flatnonzero(present.any(axis=1))
-        fixed = problem.constraints.size // grid.dim
-        nodes = _in_lanes(np.where(nodes < 0, fixed, nodes)[self.cells], fixed)
-        weights = _in_lanes(grid.weights * present[self.cells], 0.0)
-        kinds, tables = _distinct_tables(grid, grid.cells[self.cells], self.energy.order)
-        self._arrays = nodes, kinds, tables, weights, (weights == 0).any(axis=(1, 2))
+        present = problem.point_laws == index
+        self.cells = cells = np.flatnonzero(present.any(axis=1)).astype(np.int32)
+        is_partial = ~present.all(axis=1)
+        if (cuts := problem.phases.cuts) is not None:
+            is_partial[cuts.cells[cuts.solid.min(axis=1) < 1]] = True
+        batches = _in_lanes(is_partial[cells], True).any(axis=1)
+        partial = cells[batches.repeat(lanes)[: len(cells)]]
+        whole = np.tile(grid.weights, (lanes, 1))
+        weights = _in_lanes(np.r_[whole, problem.weights(partial) * present[partial]], 0.0)
+        patterns = (np.cumsum(batches) * batches).astype(np.int32)
+        fixed = len(problem.constraints.distribution.rows)
+        kinds, tables = _distinct_tables(grid, cells, self.law.order)
+        self._arrays = self.in_batches(nodes, fixed), kinds, tables, patterns, weights
+        self._data: Any = 0
+        if self.law.num_data:
+            data = problem.data(problem.codes(cells)).swapaxes(1, 2)
+            # Spare lanes get a real point's, on which the law can be solved.
+            spare = data[:1].repeat(-len(data) % lanes, axis=0)
+            self._data = _in_lanes(np.concatenate([data, spare]), 0.0)
         self._structs: dict[Inputs, tuple[Ints, Floats]] = {}
+
+    def in_batches(self, by_cell: Ints, fill: int) -> Ints:
+        """Its cells' rows of [cell, slot], as [batch, slot, lane]."""
+        lanes = vector_lanes()
+        batches = np.empty((-(-len(self.cells) // lanes), by_cell.shape[1], lanes), np.int32)
+        for slot, column in enumerate(by_cell.T):
+            padded = np.pad(column[self.cells], (0, -len(self.cells) % lanes), constant_values=fill)
+            batches[:, slot] = padded.reshape(-1, lanes)
+        return batches
 
     def struct(self, inputs: Inputs, frame: Floats) -> Ints:
         """The C struct `Cells`."""
         if inputs not in self._structs:
             grid, formulation = self._problem.grid, self._problem.formulation
-            shapes = formulation.shapes(grid.coordinates(grid.cells[self.cells]), inputs)
+            cells = self.cells if inputs.order > 1 else np.zeros(vector_lanes(), dtype=int)
+            shapes = formulation.shapes(grid.coordinates(grid.cells_at(cells)), inputs)
             table = _in_lanes(shapes.transpose(0, 2, 1), 0.0)
-            terms = formulation.terms(self.energy.inputs, inputs)
-            struct = record(
-                *(
-                    len(table),
-                    shapes.shape[-1],
-                    len(terms),
-                    inputs.size,
-                    self.energy.needs_positive_volume(),
-                ),
-                *(*self._arrays, table, terms, frame, self.energy.prepared, self.scale),
-            )
+            terms = formulation.terms(self.law.inputs, inputs)
+            counts = (len(self._arrays[0]), shapes.shape[-1], len(terms), inputs.size)
+            arrays = (*self._arrays, table, self._data, terms, frame, self.law.prepared, self.scale)
+            struct = record(*counts, self.law.needs_positive_volume(), *arrays)
             self._structs[inputs] = struct, table
         return self._structs[inputs][0]
 
 
 class Operator:
-    """A workspace that evaluates a problem at a load and unknowns w.
+    """A workspace that evaluates a problem at a load and unknowns w. Its methods are collective.
 
     Attributes:
-        cell_nodes: For each cell, the numbers of its functions among the free ones, or -1.
+        scales: What each law's energy is multiplied by.
     """
 
     def __init__(self, problem: CellProblem) -> None:
-        grid, self._constraints = problem.grid, problem.constraints
-        self.dim, self.size = grid.dim, problem.constraints.size
-        self.cell_nodes = problem.constraints.nodes[grid.basis.cell_dofs(grid.cells)]
-        self.cell_nodes = np.where(problem.phases.solid[:, None], self.cell_nodes, -1).astype(
-            np.int32
-        )
+        self.problem, grid, self._constraints = problem, problem.grid, problem.constraints
+        self.dim, self.size, self.comm = grid.dim, problem.constraints.size, grid.comm
+        self._nodes = problem.constraints.distribution
+        # One more node stands for all that are fixed.
+        fixed, numbers = len(self._nodes.rows), problem.constraints.nodes
+        nodes = grid.gathered(np.where(numbers < 0, fixed, numbers))
         programs: dict[Any, _Program] = {}
         self._phases = []
-        for index, energy in enumerate(problem.energies):
-            if energy.library not in programs:
-                programs[energy.library] = _Program(energy, grid.degree)
-            self._phases.append(_Phase(problem, index, programs[energy.library], self.cell_nodes))
-        # One more node stands for all that are fixed.
-        self._e, self._w = np.zeros(gradients(grid.dim, 3).size), np.zeros(self.size + grid.dim)
-        self._frame = np.eye(grid.dim)
+        with shared_errors(self.comm):
+            for index, law in enumerate(problem.laws):
+                if law.library not in programs:
+                    programs[law.library] = _Program(law, grid.degree)
+                self._phases.append(_Phase(problem, index, programs[law.library], nodes))
+        self._e, self._w = np.zeros(gradients(grid.dim, 3).size), np.zeros((fixed + 1) * grid.dim)
+        self._frame, self.scales = np.eye(grid.dim), np.ones(len(problem.laws))
         self._load: Load | None = None
         self._residuals: dict[Inputs, tuple[Floats, list[Callable[[], int]]]] = {}
+        self._is_shared = self.comm.size > 1
 
-    def nodes_of(self, phases: Bools) -> Ints:
-        """The free nodes that the chosen phases touch."""
-        cells = np.concatenate([p.cells for p in itertools.compress(self._phases, phases)])
-        return np.setdiff1d(self.cell_nodes[cells], [-1])
+    def cell_nodes(self) -> Ints:
+        """For each cell, the numbers of its functions among the free ones, or -1."""
+        nodes = self.problem.grid.gathered(self._constraints.nodes)
+        return np.ascontiguousarray(np.where(self.problem.phases.solid[:, None], nodes, -1))
+
+    def nodes_of(self, energies: Bools) -> Ints:
+        """The free nodes that the chosen energies touch."""
+        cells = np.concatenate([p.cells for p in itertools.compress(self._phases, energies)])
+        return np.setdiff1d(self.cell_nodes()[cells], [-1])
 
     @contextlib.contextmanager
     def stiffened(self, factors: Floats) -> Iterator[None]:
-        """For a while, multiply each phase's energy by a factor."""
+        """For a while, multiply each energy by a factor, outside the laminates."""
         try:
-            for phase, factor in zip(self._phases, factors):
-                phase.scale[0] = factor
+            self._scale(np.r_[factors, 1.0][: len(self._phases)])
             yield
         finally:
-            for phase in self._phases:
-                phase.scale[0] = 1.0
+            self._scale(np.ones(len(self._phases)))
 
-    def _run(self, kernels: list[Callable[[], int]], load: Load, w: Floats) -> None:
+    def _scale(self, factors: Floats) -> None:
+        self.scales = factors
+        for phase, factor in zip(self._phases, factors):
+            phase.scale[0] = factor
+
+    def _set_load(self, load: Load) -> None:
         if load is not self._load:
             self._load, self._e[: len(load.e)], self._frame[:] = load, load.e, load.frame
-        self._w[: self.size] = w
+
+    def _fill(self, local: Floats, w: Floats) -> Floats:
+        local[: self.size] = w
+        if self._is_shared:
+            self._nodes.forward(local.reshape(-1, self.dim))
+        return local
+
+    def _run(self, kernels: list[Callable[[], int]], load: Load, w: Floats) -> None:
+        self._set_load(load)
+        self._fill(self._w, w)
         for kernel in kernels:
             kernel()
 
     def _bind_residual(self, inputs: Inputs) -> tuple[Floats, list[Callable[[], int]]]:
         totals, kernels = np.zeros(2 + inputs.size + len(self._w)), []
         for phase in self._phases:
-            program, point = phase.program, address(phase.energy.library.first)
+            program, point = phase.program, address(phase.law.library.first)
             arrays = (self._e, self._w, totals, program.work)
             kernels.append(
                 bind(program.library.residual, phase.struct(inputs, self._frame), point, *arrays)
@@ -191,11 +234,15 @@ class Operator:
         inputs = load.inputs
         if inputs not in self._residuals:
             self._residuals[inputs] = self._bind_residual(inputs)
-        totals, kernels = self._residuals[inputs]
+        (totals, kernels), split, fault = self._residuals[inputs], 2 + inputs.size, None
         totals.fill(0.0)
         totals[1] = 1.0
         self._run(kernels, load, w)
-        values, split, fault = totals[: -self.dim].copy(), 2 + inputs.size, None
+        if self._is_shared:
+            self._nodes.reverse(totals[split:].reshape(-1, self.dim))
+            parts = np.array(self.comm.allgather(totals[:split]))
+            totals[:split], totals[1] = parts.sum(axis=0), parts[:, 1].min()
+        values = totals[: split + self.size].copy()
         energy, least = values[:2].tolist()
         forces = values[split:]
         if not least > 0:
@@ -204,19 +251,58 @@ class Operator:
             fault = "the energy or the stress is not finite inside the cell"
         else:
             forces = self._constraints.project(forces)
-        return Residual(energy, forces, values[2:split], least, fault)
+        return Residual(energy, forces, values[2:split].copy(), least, fault)
 
-    def assembler(self, blocks: Floats, targets: Ints) -> Callable[[Load, Floats, bool], Couplings]:
-        """A function of (load, w, coupled) that writes K = BᵀAB into a matrix's `blocks`.
+    def product(
+        self, load: Load, w: Floats | None, change_of_e: Floats, change_of_w: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """The change of the macro stress and of the forces, with no matrix.
 
-        `targets` is as from `BlockMatrix.of_cells`. The couplings are empty unless `coupled`.
+        Without w the moduli are those at rest, and the load must be that of rest too.
         """
-        plans = []
+        self._set_load(load)
+        state = None if w is None else self._fill(self._w, w)
+        change = None if change_of_w is None else self._fill(np.zeros(len(self._w)), change_of_w)
+        split = load.inputs.size
+        totals = np.zeros(split + len(self._w))
         for phase in self._phases:
-            plan, own = phase.program.plan, _in_lanes(targets[phase.cells], -1)
-            arrays = (plan.halved, plan.places, np.ascontiguousarray(own.swapaxes(-1, -2)))
+            program, law = phase.program, phase.law
+            call(
+                program.library.product,
+                *(phase.struct(load.inputs, self._frame), address(law.library.second), law.slots),
+                *(self._e, state, change_of_e, change, totals),
+                *(program.work, program.work[program.plan.entries :]),
+            )
+        self._nodes.reverse(totals[split:].reshape(-1, self.dim))
+        return summed(self.comm, totals[:split].copy()), totals[split : split + self.size]
+
+    def assembler(self, blocks: Floats, targets: Ints) -> Assembler:
+        """It writes K = BᵀAB into the `blocks` of a matrix from `BlockMatrix.of_cells`."""
+        places = (_in_lanes(targets[phase.cells], -1).swapaxes(-1, -2) for phase in self._phases)
+        return self._assembler(blocks, [(np.ascontiguousarray(own), 0, 0, 0) for own in places])
+
+    def stencil_assembler(self, table: Floats | None, rows: Ints) -> Assembler:
+        """It writes K into a stencil's `table`, if any, where the local functions have `rows`."""
+        grid, span = self.problem.grid, 2 * self.problem.grid.degree + 1
+        offsets = (
+            lattice([np.arange(grid.degree + 1)] * self.dim) @ span ** np.arange(self.dim)[::-1]
+        )
+        a, b = np.tril_indices(len(offsets))
+        middle, gap = span**self.dim // 2, offsets[b] - offsets[a]
+        pairs = np.column_stack([a, b, middle + gap, middle - gap]).astype(np.int32)
+        by_cell = grid.gathered(rows)
+        places = [
+            (0, phase.in_batches(by_cell, -1), pairs, span**self.dim) for phase in self._phases
+        ]
+        return self._assembler(table, places)
+
+    def _assembler(self, blocks: Floats | None, places: list[Any]) -> Assembler:
+        plans = []
+        for phase, own in zip(self._phases, places):
+            plan = phase.program.plan
             counts = (len(plan.steps), len(plan.halved), plan.entries, plan.blocks)
-            plans.append((record(*counts, plan.steps, phase.energy.slots, *arrays), arrays))
+            arrays = (plan.steps, phase.law.slots, plan.halved, plan.places, *own)
+            plans.append((record(*counts, *arrays), arrays))
         bound: dict[tuple[Inputs, bool], tuple[Floats, Floats, list[Callable[[], int]]]] = {}
 
         def assemble(load: Load, w: Floats, coupled: bool) -> Couplings:
@@ -231,7 +317,7 @@ class Operator:
                         *(
                             phase.struct(inputs, self._frame),
                             plan,
-                            address(phase.energy.library.second),
+                            address(phase.law.library.second),
                         ),
                         *(*arrays, phase.program.work),
                     )
@@ -240,8 +326,12 @@ class Operator:
                 bound[inputs, coupled] = mixed, direct, kernels
             mixed, direct, kernels = bound[inputs, coupled]
             for output in (blocks, mixed, direct):
-                output.fill(0.0)
+                if output is not None:
+                    output.fill(0.0)
             self._run(kernels, load, w)
+            if self._is_shared:
+                self._nodes.reverse(mixed.reshape(-1, self.dim * mixed.shape[1]))
+                direct = self.comm.allreduce(direct)
             return Couplings(mixed[: self.size], direct)
 
         return assemble

@@ -1,150 +1,123 @@
 """Which phase each Gauss point of the cell has, and which cells a true void removes."""
 
-import os
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from dolfinx_iga2.cell.connectivity import held_cells
+from dolfinx_iga2.cell.fractions import Cuts, sampled_fractions
+from dolfinx_iga2.cell.geometry import TIE, Geometry
 from dolfinx_iga2.cell.grid import Grid
-from dolfinx_iga2.support.arrays import Bools, Floats, Ints, as_labels
-from dolfinx_iga2.support.limits import require_memory
+from dolfinx_iga2.support.arrays import Bools, Floats, Ints, chunks
+from dolfinx_iga2.support.parallel import shared_errors, summed
 
-# Relative to a length or a volume, so that ties are not left to round-off.
-_TIE = 1e-12
-
-
-class Geometry:
-    """The phases as the user gave them: None, an image, or a callable of x.
-
-    Attributes:
-        image: The image, if it is one.
-    """
-
-    def __init__(self, phases: Any, labels: list[int], size: tuple[float, ...]) -> None:
-        self._phases, self._labels, self._size = phases, labels, np.array(size)
-        self.is_given = phases is not None
-        self.image: Ints | None = None
-        if phases is None and len(labels) > 1:
-            raise ValueError(f"there are {len(labels)} energies: say with phases where each is")
-        if phases is not None and not callable(phases):
-            self.image = image = as_labels(phases, "phases")
-            if image.ndim != len(size) or image.size == 0:
-                raise ValueError(
-                    f"phases must have {len(size)} non-empty axes, not shape {image.shape}"
-                    + colour_advice(image.shape)
-                )
-            task = f"an image of {image.size:,} voxels"
-            require_memory(3.0 * image.nbytes, task, "crop it, or keep every second voxel")
-            self.positions(np.unique(image))
-
-    def positions(self, found: Ints) -> Ints:
-        """Where each of these labels stands among those that have an energy."""
-        present, inverse = np.unique(found, return_inverse=True)
-        if missing := [int(label) for label in present if int(label) not in self._labels]:
-            raise ValueError(
-                f"phases has the label {missing[0]}, which has no energy: give it one in the "
-                f"dict, which has {self._labels}, or None for a void"
-                + colour_advice(() if self.image is None else self.image.shape)
-            )
-        return np.array([self._labels.index(int(label)) for label in present])[inverse]
-
-    def labels_at(self, points: Floats) -> Ints:
-        if self._phases is None:
-            return np.full(len(points), self._labels[0])
-        if self.image is not None:
-            # On a face between voxels, the inner one counts: a symmetric image stays symmetric.
-            shape = np.array(self.image.shape)
-            scaled = (points * (1 - _TIE) / self._size + 0.5) * shape + 1e-14 * shape
-            return self.image[tuple(np.floor(scaled).astype(int).T)]
-        found = as_labels(self._phases(points.T.copy()), "the result of phases")
-        if found.shape != (len(points),):
-            raise ValueError(
-                f"phases must return {len(points)} labels for x of shape {points.T.shape}, "
-                f"not shape {found.shape}"
-            )
-        return found
-
-
-def require_no_path(phases: Any) -> None:
-    if isinstance(phases, str | bytes | os.PathLike):
-        raise TypeError(
-            f"phases must be an array of labels or a callable, not the file name {phases!r}: read "
-            "the image first, and turn its colours or grey levels into integer labels"
-        )
-
-
-def colour_advice(shape: tuple[int, ...]) -> str:
-    """Empty, unless the shape is that of a picture with its colour channels."""
-    if len(shape) == 3 and shape[2] <= 4 and min(shape[:2]) > 2 * shape[2] > 2:
-        return (
-            f". If the last axis of shape {shape} holds a picture's colours (RGB, RGBA), make one "
-            "label a pixel, as in image[..., 0] > 127"
-        )
-    return ""
+SAMPLINGS = ("point", "fraction")
 
 
 class PhaseMap:
-    """The phases as they are solved.
+    """The phases as they are solved, in this rank's cells. Making it is collective.
 
     Attributes:
-        index: [cell, Gauss point], a position in `labels`.
+        index: [cell, Gauss point], a position in `labels`; only one column if each cell has one
+            phase. In `cuts` it is the main solid.
         solid: The cells that are kept.
         floating: Solid cells that nothing holds, and that count as void.
+        has_rods: Whether a piece is held only by its periodic ends, and can spin.
+        volumes: Each phase's share of the whole box.
     """
 
-    def __init__(self, geometry: Geometry, energies: Mapping[int, Any], grid: Grid) -> None:
-        self.labels, self._weights = list(energies), grid.weights
-        points = grid.coordinates(grid.cells).reshape(-1, grid.dim)
-        self.index = geometry.positions(geometry.labels_at(points)).reshape(len(grid.cells), -1)
-        self.is_void = np.array([energies[label] is None for label in self.labels])
-        self.solid = np.ones(len(grid.cells), dtype=bool)
-        self.floating = ~self.solid
-        if self.is_void[self.index].any():
+    def __init__(
+        self, grid: Grid, labels: list[int], is_void: Bools, index: Ints, cuts: Cuts | None = None
+    ) -> None:
+        self.labels, self.is_void, self.index, self.cuts = labels, is_void, index, cuts
+        self._weights = grid.weights if index.shape[1] > 1 else grid.weights.sum(keepdims=True)
+        self.solid, self.floating = (
+            np.ones(grid.count, dtype=bool),
+            np.zeros(grid.count, dtype=bool),
+        )
+        self.has_rods, self.volumes = False, self._volumes(grid)
+        if self.volumes[is_void].any():
             self._remove_voids(grid)
+            self.volumes = self._volumes(grid)
 
-    def _shares(self) -> Floats:
-        return volumes_by_cell(self.index, self._weights, len(self.labels))
+    @classmethod
+    def sampled(cls, geometry: Geometry, is_void: Bools, grid: Grid, sampling: str) -> "PhaseMap":
+        if sampling == "fraction" and not geometry.fits(grid.basis.cells):
+            return cls(grid, geometry.labels, is_void, *sampled_fractions(geometry, grid, is_void))
+        with shared_errors(grid.comm):
+            index = geometry.at_gauss_points(grid)
+        return cls(grid, geometry.labels, is_void, index)
+
+    def _volumes(self, grid: Grid) -> Floats:
+        count, cuts = len(self.labels), self.cuts
+        volumes: Any = sum(
+            np.bincount(c, minlength=count) * w for c, w in zip(self.index.T, self._weights)
+        )
+        if cuts is not None:
+            whole = np.bincount(self.index[cuts.cells, 0], minlength=count) * self._weights
+            solids = np.tensordot(cuts.solid * grid.weights, cuts.fractions, 2)
+            volumes = volumes - whole + solids
+            if self.is_void.any():
+                volumes[self.is_void.argmax()] += ((1 - cuts.solid) @ grid.weights).sum()
+        return summed(grid.comm, volumes)
 
     def volume_fractions(self) -> dict[int, float]:
-        return dict(zip(self.labels, self._shares().sum(axis=0).tolist()))
+        return dict(zip(self.labels, self.volumes.tolist()))
+
+    def _parts(self) -> list[slice]:
+        return chunks(len(self.index), self.index.shape[1] + len(self.labels))
+
+    def _shares(self, part: slice) -> Floats:
+        return volumes_by_cell(self.index[part], self._weights, len(self.labels))
 
     def dominant(self) -> Ints:
         """The label that fills most of each cell."""
-        return np.array(self.labels)[self._shares().argmax(axis=1)]
+        if self.index.shape[1] == 1:
+            return np.array(self.labels)[self.index[:, 0]]
+        main = [self._shares(part).argmax(axis=1) for part in self._parts()]
+        return np.array(self.labels)[np.concatenate(main)]
 
     def _remove_voids(self, grid: Grid) -> None:
-        shares = self._shares()
-        filled = np.where(self.is_void, 0.0, shares)
-        solid = mostly_solid(shares, self.is_void)
-        self.solid = held = held_cells(solid.reshape(grid.basis.cells), grid.basis).ravel()
+        solid = np.concatenate([mostly_solid(self._shares(p), self.is_void) for p in self._parts()])
+        held, self.has_rods = held_cells(solid.reshape(grid.shape), grid.basis, grid.layers)
+        self.solid = held = held.ravel()
         self.floating = solid & ~held
-        if not held.any():
-            cut = ((filled.sum(axis=1) > 0) & self.is_void[self.index].any(axis=1)).any()
+        if not summed(grid.comm, held.sum()):
+            void = self.is_void[self.index]
+            cut, kept = summed(
+                grid.comm, np.array([np.ptp(+void.view("i1"), 1).sum(), solid.sum()])
+            )
             coarse = (
                 f": a cell is solid only if most of it is, which on cells={grid.basis.cells} keeps "
-                f"{solid.mean():.1%} of the volume for the {filled.sum():.1%} given. If the "
-                "walls are thinner than a cell, use more cells, or a soft energy in place of None"
+                f"{kept * grid.weights.sum():.1%} of the volume for the "
+                f"{self.volumes[~self.is_void].sum():.1%} given. If the walls are thinner than a "
+                'cell, use sampling="fraction", more cells, or a soft energy in place of None'
             )
             raise ValueError(
                 f"phases leaves no solid that is held by the cell's boundary{coarse * bool(cut)}"
             )
-        self.index = whole_cells(self.index, shares, self.is_void, held)
+        for part in self._parts():
+            shares = self._shares(part)
+            self.index[part] = whole_cells(self.index[part], shares, self.is_void, held[part])
+        if self.cuts is not None:
+            self.cuts = self.cuts.rows(held[self.cuts.cells])
 
 
 def volumes_by_cell(index: Ints, weights: Floats, phases: int) -> Floats:
     """[cell, phase], from the phase at each [cell, Gauss point]."""
-    volumes = np.zeros((len(index), phases))
-    np.add.at(volumes, (np.arange(len(index))[:, None], index), weights)
-    return volumes
+    places = (index + phases * np.arange(len(index))[:, None]).ravel()
+    volumes = np.bincount(places, np.tile(weights, len(index)), len(index) * phases)
+    return volumes.reshape(len(index), phases)
 
 
 def mostly_solid(volumes: Floats, is_void: Bools) -> Bools:
-    return volumes[:, ~is_void].sum(axis=1) >= (0.5 - _TIE) * volumes.sum(axis=1)
+    return volumes @ np.where(is_void, TIE - 0.5, TIE + 0.5) >= 0
 
 
 def whole_cells(index: Ints, volumes: Floats, is_void: Bools, solid: Bools) -> Ints:
     """Each cell void or `solid` throughout: a few Gauss points could not hold its nodes."""
-    kinds = np.where(is_void != solid[:, None], volumes, -1.0).argmax(axis=1)
-    return np.where(is_void[index] == solid[:, None], kinds[:, None], index)
+    index, wrong = index.copy(), is_void[index] == solid[:, None]
+    cells = np.flatnonzero(wrong.any(axis=1))
+    kinds = np.where(is_void != solid[cells, None], volumes[cells], -1.0).argmax(axis=1)
+    index[cells] = np.where(wrong[cells], kinds[:, None], index[cells])
+    return index

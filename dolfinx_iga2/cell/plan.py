@@ -20,13 +20,13 @@ type _Term = tuple[tuple[int, ...], tuple[int, ...], int]
 class ContractionPlan:
     """The rows of assembly.c's `Step`, and the layout of its workspace, counted in vectors."""
 
-    def __init__(self, dim: int, line: int, order: int, slots: Ints) -> None:
+    def __init__(self, dim: int, line: int, order: int, slots: Ints, data: int) -> None:
         self._dim, self._line, self._order = dim, line, order
         self._steps: list[list[int]] = []
         self._buffers: dict[tuple[int, int], int] = {}
         self.size = 0
         points, indices = line**dim, multi_indices(dim, order)[1:]
-        self._reserve((2 * len(slots) + 1) * points)
+        self._reserve((2 * len(slots) + 1 + data) * points)
         self._reserve(points)  # Stays zero: the entry in slot -1.
         self.entries = self._reserve((int(slots.max()) + 1) * points)
         # The couplings with the macro strain use this room before the blocks do.

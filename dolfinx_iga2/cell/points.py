@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_iga2.cell.constraints import Constraints
@@ -30,9 +32,9 @@ def distinct_strains(inputs: Inputs, values: Floats, size: float) -> tuple[Ints,
     return first[by_position], np.argsort(by_position)[group.ravel()]
 
 
-def warn_of_buckling(negative_modes: Ints) -> None:
+def warn_of_buckling(negative_modes: Ints, comm: MPI.Comm = MPI.COMM_SELF) -> None:
     """For some states, with the number of each one's negative modes."""
-    if negative_modes.any():
+    if negative_modes.any() and comm.rank == 0:
         states = f" at {np.count_nonzero(negative_modes)} of {len(negative_modes)} states"
         warn(
             f"an RVE is in an unstable equilibrium{states * (len(negative_modes) > 1)}: it would "
@@ -60,6 +62,7 @@ class CellPoints(PointMaterial):
     """
 
     def __init__(self, solver: CellSolver, count: int, memory: float) -> None:
+        solver.problem.require_one_rank("a macro material")
         self._solver, self._problem, self._count = solver, solver.problem, count
         single = 2 * count * solver.operator.size * np.dtype(np.float32).itemsize
         self._precision: Any = np.float64 if 2 * single <= memory else np.float32

@@ -9,12 +9,15 @@ import numpy as np
 
 from dolfinx_iga2.cell.constraints import BOUNDARIES, FREE, Constraints
 from dolfinx_iga2.cell.formulation import TaylorFormulation
+from dolfinx_iga2.cell.fractions import Cuts
 from dolfinx_iga2.cell.grid import Grid
-from dolfinx_iga2.cell.phases import Geometry, PhaseMap
+from dolfinx_iga2.cell.phases import PhaseMap
 from dolfinx_iga2.contract.inputs import gradients
 from dolfinx_iga2.contract.packed import Packed
-from dolfinx_iga2.laws.energy import Energy
-from dolfinx_iga2.support.arrays import Floats, Ints
+from dolfinx_iga2.laws.energy import Energy, PointLaw
+from dolfinx_iga2.laws.laminate import Laminate
+from dolfinx_iga2.support.arrays import Bools, Floats, Ints, chunks, scattered
+from dolfinx_iga2.support.parallel import shared_errors, summed
 
 type UFLEnergy = Callable[..., Any]
 
@@ -26,9 +29,13 @@ SOFT = 1e-3
 class CellProblem:
     """The grid, the phases, their energies and the formulation.
 
+    A point's code is the position of its energy, or -1 in a void. Higher codes number the points of
+    the cells that are laminates.
+
     Attributes:
-        energies: Those of the solid phases that have Gauss points.
-        point_phases: [cell, Gauss point], the position of its energy; -1 in a void.
+        energies: Those of the solid phases that have a volume.
+        laws: The energies, and after them their laminate if any cell is one.
+        point_laws: [cell, Gauss point or one column for all], a position in `laws`, or -1.
         inputs: The micro gradients that any of the energies takes.
         tolerance: The error allowed in the micro strain.
     """
@@ -37,20 +44,20 @@ class CellProblem:
         self,
         grid: Grid,
         functions: Mapping[int, UFLEnergy | None],
-        geometry: Geometry,
+        phases: PhaseMap,
         boundary: str,
         continuity: int,
         tolerance: float,
     ) -> None:
-        self.grid, self.dim, self.tolerance = grid, grid.dim, tolerance
-        self.continuity = continuity
-        self.phases = PhaseMap(geometry, functions, grid)
-        fractions = self.phases.volume_fractions()
-        energies = {
-            label: Energy(function, self.dim, f"energy[{label}]" if geometry.is_given else "energy")
-            for label, function in functions.items()
-            if function is not None and fractions[label] > 0
-        }
+        self.grid, self.dim, self.tolerance, self.comm = grid, grid.dim, tolerance, grid.comm
+        self.continuity, self.phases = continuity, phases
+        fractions, is_labelled = phases.volume_fractions(), list(functions) != [0]
+        with shared_errors(self.comm):
+            energies = {
+                label: Energy(function, self.dim, f"energy[{label}]" if is_labelled else "energy")
+                for label, function in functions.items()
+                if function is not None and fractions[label] > 0
+            }
         self.energies = list(energies.values())
         order = max(energy.order for energy in self.energies)
         self.inputs = gradients(self.dim, order)
@@ -61,9 +68,67 @@ class CellProblem:
                 "at full continuity"
             )
         used = np.isin(self.phases.labels, list(energies))
-        self.point_phases = np.where(used, np.cumsum(used) - 1, -1)[self.phases.index]
+        positions = np.where(used, np.cumsum(used) - 1, -1).astype(phases.index.dtype)
+        self.point_laws = positions[phases.index]
+        self.laws: list[PointLaw] = list(self.energies)
+        self._mixed, self._mixtures = np.zeros(0, dtype=int), np.zeros((0, 0))
+        if phases.cuts is not None:
+            self._add_laminates(phases.cuts, used)
         self.formulation = self._formulation(boundary)
         self.needs_positive_volume = any(e.needs_positive_volume() for e in self.energies)
+
+    def _add_laminates(self, cuts: Cuts, used: Bools) -> None:
+        cuts = cuts.rows(cuts.fractions.any(axis=1).sum(axis=1) > 1)
+        if not summed(self.comm, len(cuts.cells)):
+            return
+        with shared_errors(self.comm):
+            self.laws.append(Laminate(self.energies))
+        fractions = cuts.fractions[..., used]
+        # F cannot jump between phases that all depend on G.
+        may_jump = fractions @ [energy.order == 1 for energy in self.energies] > 0
+        data = np.concatenate([cuts.normals * may_jump[..., None], fractions], axis=2)
+        self._mixed, self._mixtures = cuts.cells, data.reshape(-1, data.shape[2])
+        self.point_laws[cuts.cells] = len(self.energies)
+
+    def codes(self, cells: Ints | slice = slice(None)) -> Ints:
+        """[cell, Gauss point]"""
+        cells, points = (
+            np.arange(self.grid.count)[cells] if isinstance(cells, slice) else cells,
+            len(self.grid.gauss),
+        )
+        codes = np.broadcast_to(self.point_laws[cells], (len(cells), points)).astype(int)
+        mixed = codes[:, 0] == len(self.energies)
+        codes[mixed] += points * np.searchsorted(self._mixed, cells[mixed])[:, None] + range(points)
+        return codes
+
+    @property
+    def num_codes(self) -> int:
+        return len(self.energies) + len(self._mixtures)
+
+    def data(self, codes: Ints) -> Floats:
+        """What the laminate takes after the strain, at these of its points."""
+        return self._mixtures[codes - len(self.energies)]
+
+    def law_at(self, code: int) -> PointLaw:
+        law = self.laws[min(code, len(self.energies))]
+        return law.at(self.data(np.array(code))) if isinstance(law, Laminate) else law
+
+    def weights(self, cells: Ints | slice = slice(None)) -> Floats:
+        """[cell, Gauss point], less what a void takes of a cut cell."""
+        cells = np.arange(self.grid.count)[cells] if isinstance(cells, slice) else cells
+        weights, cuts = np.tile(self.grid.weights, (len(cells), 1)), self.phases.cuts
+        if cuts is not None and len(cuts.cells):
+            rows = np.searchsorted(cuts.cells, cells).clip(max=len(cuts.cells) - 1)
+            is_cut = cuts.cells[rows] == cells
+            weights[is_cut] *= cuts.solid[rows[is_cut]]
+        return weights
+
+    def mean_of(self, values: Floats, codes: Ints) -> Floats:
+        """At these points, from a value for each energy. It is zero in a void."""
+        means, mixed = np.r_[values, 0.0][codes.clip(max=len(values))], codes >= len(values)
+        if mixed.any():
+            means[mixed] = self.data(codes[mixed])[:, self.dim :] @ values
+        return means
 
     def _formulation(self, boundary: str) -> TaylorFormulation:
         order, solid = self.inputs.order, self.phases.solid
@@ -83,6 +148,13 @@ class CellProblem:
         if self.dim != dim:
             raise ValueError(f"the RVE is {self.dim}D, but the macro mesh is {dim}D")
 
+    def require_one_rank(self, use: str) -> None:
+        if self.comm.size > 1:
+            raise ValueError(
+                f"an RVE that is spread over {self.comm.size} ranks cannot be {use}, where each "
+                "rank solves its own points: build it without comm"
+            )
+
     def version(self) -> bytes:
         """Changes with the value of any `fem.Constant` in an energy, which it reads anew."""
         for energy in self.energies:
@@ -95,7 +167,13 @@ class CellProblem:
 
     def cell_moduli(self) -> Floats:
         """Their mean over each cell's Gauss points."""
-        return np.r_[self.moduli(), 0.0][self.point_phases].mean(axis=1)
+        moduli, cuts = self.moduli(), self.phases.cuts
+        means = (
+            sum(np.r_[moduli, 0.0][laws] for laws in self.point_laws.T) / self.point_laws.shape[1]
+        )
+        if cuts is not None:
+            means[cuts.cells] = (self.mean_of(moduli, self.codes(cuts.cells)) * cuts.solid).mean(1)
+        return means
 
     def seems_objective(self) -> bool:
         """Whether a rotation leaves the energies unchanged, at some sample strains."""
@@ -103,19 +181,23 @@ class CellProblem:
 
     def is_centrosymmetric(self) -> bool:
         """Whether X → -X maps the cell on itself, so that its energy is even in G."""
-        index = self.point_phases.ravel()
-        return np.array_equal(index, index[::-1]) and all(
-            energy.seems_centrosymmetric() for energy in self.energies
+        index = self.point_laws.ravel()
+        return (
+            self.phases.cuts is None
+            and np.array_equal(index, index[::-1])
+            and all(energy.seems_centrosymmetric() for energy in self.energies)
         )
 
-    def micro_response(self, phases: Ints, z: Floats, tangent: bool) -> Packed:
-        """Ψ and its derivatives at points of the given phases, whose strains are the rows of z."""
+    def micro_response(self, codes: Ints, z: Floats, tangent: bool) -> Packed:
+        """Ψ and its derivatives at points with these codes, whose strains are the rows of z."""
         response = Packed.zeros(len(z), z.shape[1], tangent)
-        for phase, energy in enumerate(self.energies):
-            own, size = phases == phase, energy.size
-            response.energy[own], response.stress[own, :size] = energy.first(z[own])
+        laws = codes.clip(max=len(self.energies))
+        for position, law in enumerate(self.laws):
+            own, size = laws == position, law.size
+            given = np.c_[z[own, :size], self.data(codes[own])] if law.num_data else z[own]
+            response.energy[own], response.stress[own, :size] = law.first(given)
             if response.tangent is not None:
-                response.tangent[own, :size, :size] = energy.second(z[own])
+                response.tangent[own, :size, :size] = law.second(given)
         return response
 
     def signature(self) -> dict[str, Floats]:
@@ -123,10 +205,18 @@ class CellProblem:
         self.version()
         basis, boundary = self.grid.basis, (*BOUNDARIES, FREE).index(self.formulation.boundary)
         layout = [*basis.cells, *basis.shape, self.grid.degree, boundary]
-        digest = hashlib.sha256((self.point_phases + 1).astype("<i8").tobytes()).digest()
+        digest, cuts = hashlib.sha256(), self.phases.cuts
+        for part in chunks(self.grid.count, len(self.grid.gauss)):
+            digest.update((self.codes(part) + 1).astype("<i8").tobytes())
+        fractions = {}
+        if cuts is not None:
+            parts = (cuts.solid, *np.moveaxis(cuts.fractions, 2, 0))
+            weights = 2 + scattered(*cuts.solid.shape)
+            fractions["RVE fractions"] = np.array([np.vdot(weights, part) for part in parts])
         return {
+            **fractions,
             "RVE mesh or boundary": np.array(layout, dtype=float),
             "RVE size": np.array(self.grid.size),
-            "RVE phases": np.frombuffer(digest, np.uint8).astype(float),
+            "RVE phases": np.frombuffer(digest.digest(), np.uint8).astype(float),
             **{f"RVE energy {k}": energy.signature() for k, energy in enumerate(self.energies)},
         }

@@ -1,16 +1,21 @@
 """The full-order cell: follow the load to a macro strain, then condense the fluctuation out."""
 
 import contextlib
+import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_iga2.cell.condensation import Condenser
+from dolfinx_iga2.cell.choice import Plan
+from dolfinx_iga2.cell.condensation import Condensed, Condenser
 from dolfinx_iga2.cell.constraints import Constraints
 from dolfinx_iga2.cell.direct import DirectSolver
+from dolfinx_iga2.cell.iterative import IterativeSolver, StalledError
 from dolfinx_iga2.cell.newton import Newton, Targets
-from dolfinx_iga2.cell.operator import Operator
+from dolfinx_iga2.cell.operator import Operator, Residual
 from dolfinx_iga2.cell.problem import SOFT, CellProblem
+from dolfinx_iga2.cell.progress import SolveProgress
 from dolfinx_iga2.cell.state import CellState, Load, Solution
 from dolfinx_iga2.cell.tangent import TangentSolver
 from dolfinx_iga2.contract.inputs import Inputs, gradients
@@ -18,6 +23,7 @@ from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.linalg.protocol import SingularError
 from dolfinx_iga2.support.arrays import Floats
 from dolfinx_iga2.support.errors import ConvergenceError
+from dolfinx_iga2.support.parallel import summed
 
 # Load substeps halve on failure, down to this share of the way, and double on success.
 _SMALLEST_SUBSTEP = 2.0**-10
@@ -37,6 +43,9 @@ _OVERHEAD, _POINT_WORK, _OPERATIONS_PER_UNIT = 300.0, 0.02, 3e4
 _WITHOUT_TANGENT, _LIGHTER = 0.6, 25
 _SINGULAR = "the cell's stiffness is singular or not finite: some deformation costs no energy"
 
+type TangentSolvers = Callable[[Operator, Constraints], TangentSolver]
+type ModuliCheck = Callable[[CellProblem, Floats, Floats], None]
+
 
 class CellSolver:
     """One workspace, for any number of states.
@@ -52,12 +61,10 @@ class CellSolver:
     def __init__(
         self,
         problem: CellProblem,
-        tangent_solver: Callable[[Operator, Constraints], TangentSolver] = DirectSolver,
-        check_moduli: Callable[[CellProblem, Floats, Floats], None] | None = None,
+        tangent_solver: TangentSolvers = DirectSolver,
+        check_moduli: ModuliCheck | None = None,
     ) -> None:
-        self.problem, self.operator = problem, Operator(problem)
-        self.tangent_solver = tangent_solver(self.operator, problem.constraints)
-        self._condenser = Condenser(self.tangent_solver, problem.tolerance)
+        self.problem, self.operator, self.progress = problem, Operator(problem), SolveProgress()
         first = gradients(problem.dim, 1)
         self._rest = CellState(first, first.rest, np.zeros(self.operator.size))
         self._identity = np.eye(problem.dim)
@@ -65,11 +72,49 @@ class CellSolver:
         self._check_moduli = check_moduli
         self.solves = 0
         # Sum factorisation makes a point's work grow with the roots of its moduli and functions.
-        moduli = np.array([np.count_nonzero(energy.slots >= 0) for energy in problem.energies])
-        entries = moduli[problem.point_phases[problem.point_phases >= 0]] * len(problem.grid.gauss)
-        self._work = _POINT_WORK * float(np.sqrt(entries).sum())
-        self._work += self.tangent_solver.operations / _OPERATIONS_PER_UNIT
+        points, laws = len(problem.grid.gauss), problem.point_laws
+        self._assembly_work = _POINT_WORK * sum(
+            np.count_nonzero(laws == k)
+            * points
+            / laws.shape[1]
+            * math.sqrt(points * np.count_nonzero(law.slots >= 0))
+            for k, law in enumerate(problem.laws)
+        )
+        self._use(tangent_solver)
         self.refresh()
+
+    def _use(self, kind: TangentSolvers) -> None:
+        self.tangent_solver = solver = kind(self.operator, self.problem.constraints)
+        if isinstance(solver, IterativeSolver):
+            solver.monitor = self.progress
+        self._condenser = Condenser(solver, self.problem, self.progress)
+        self._work = self._assembly_work + solver.operations / _OPERATIONS_PER_UNIT
+
+    @classmethod
+    def planned(
+        cls, problem: CellProblem, plan: Plan, check_moduli: ModuliCheck | None = None
+    ) -> "CellSolver":
+        if not plan.is_direct:
+            most = None if problem.phases.has_rods else plan.most_iterations
+            return cls(
+                problem, functools.partial(IterativeSolver, most_iterations=most), check_moduli
+            )
+        if problem.phases.has_rods:
+            raise ValueError(
+                "phases has a solid rod that nothing holds but its periodic ends, so it can spin "
+                'freely: use solver="iterative", or fill the void with a very soft energy '
+                "instead of None"
+            )
+        return cls(problem, DirectSolver, check_moduli)
+
+    def with_fallback[T](self, work: Callable[[], T]) -> T:
+        """If the iterative solver turns out the slower one, the direct one takes over for good."""
+        try:
+            return work()
+        except StalledError:
+            pass
+        self._use(DirectSolver)
+        return work()
 
     def refresh(self) -> bytes:
         """Read the energies' constants, and forget what was learned for other values."""
@@ -95,11 +140,10 @@ class CellSolver:
         self.solves += 1
         frame = inputs.polar_rotation(e) if self.is_objective else self._identity
         load = Load(inputs, e, frame)
-        solution = self._solve(load, guess, tangent)
+        solution = self.with_fallback(lambda: self._solve(load, guess, tangent))
         if stability and not tangent:
-            solution = solution._replace(
-                negative_modes=self._count_negative_modes(load, solution.state.w)
-            )
+            count = self.with_fallback(lambda: self._count_negative_modes(load, solution.state.w))
+            solution = solution._replace(negative_modes=count)
         return solution
 
     def _count_negative_modes(self, load: Load, w: Floats) -> int:
@@ -135,15 +179,16 @@ class CellSolver:
         condenser, rest, inputs = self._condenser, self._rest, load.inputs
         try:
             if condenser.targets is None:
-                self._linearise_at_rest(inputs)
+                is_wanted = tangent and np.array_equal(load.e, inputs.rest)
+                if (solution := self._solve_at_rest(inputs, is_wanted)) is not None:
+                    return solution
             goal = inputs.turned(load.e, load.frame.T)
             newton = self._follow(load, goal, guess or rest, tangent)
             if not tangent:
                 response, w = self._without_tangent(newton)
                 return Solution(response, CellState(inputs, goal, w), load.frame, None, None)
             response, w = self._with_tangent(newton)
-            known = condenser.sensitivity(inputs), self.tangent_solver.negative_modes
-            return Solution(response, CellState(inputs, goal, w), load.frame, *known)
+            return self._solution(response, CellState(inputs, goal, w), load.frame)
         except SingularError:
             raise ConvergenceError(_SINGULAR) from None
         except ConvergenceError:
@@ -153,14 +198,28 @@ class CellSolver:
         condenser.forget()
         return self._solve(load, None, tangent)
 
-    def _linearise_at_rest(self, inputs: Inputs) -> None:
-        load, w = Load(inputs, inputs.rest, self._identity), self._rest.w
-        tangent, F = self._condenser.condense(load, w, w).tangent, inputs.blocks["F"]
+    def _solution(self, response: Packed, state: CellState, frame: Floats) -> Solution:
+        sensitivity = functools.partial(self._condenser.sensitivity.matrix, state.inputs)
+        return Solution(response, state, frame, sensitivity, self.tangent_solver.negative_modes)
+
+    def _solve_at_rest(self, inputs: Inputs, is_wanted: bool) -> Solution | None:
+        """Condense there, to scale and predict what follows. None if that is not the answer."""
+        load, w, F = Load(inputs, inputs.rest, self._identity), self._rest.w, inputs.blocks["F"]
+        # Only a phase with a stress at rest moves the cell. Others spare a pass over it.
+        energies, stresses = zip(*(e.first(e.inputs.rest[None]) for e in self.problem.energies))
+        residual = Residual(0.0, w, np.zeros(inputs.size), 1.0, None)
+        if is_wanted and any(part.any() for part in (*energies, *stresses)):
+            residual = self.operator.residual(load, w)
+        condensed = self._condenser.condense(load, w, residual.forces, is_guide=not is_wanted)
+        solution = None
+        if is_wanted and abs(condensed.decrement) <= _DISAGREEMENT * self._targets.decrement:
+            state = CellState(inputs, inputs.rest, condensed.step)
+            solution = self._solution(_response(residual, condensed), state, load.frame)
         check, self._check_moduli = self._check_moduli, None
         if check is not None:
-            check(
-                self.problem, tangent[F, F], tangent[F, F] - self._condenser.constraint_stiffness(F)
-            )
+            moduli = condensed.tangent[F, F]
+            check(self.problem, moduli, moduli - self._condenser.constraint_stiffness(F))
+        return solution
 
     @property
     def _targets(self) -> Targets:
@@ -174,14 +233,18 @@ class CellSolver:
         """
         (inputs, _, frame), solver = load, self.tangent_solver
         here = origin = inputs.converted(start.e, start.inputs)
-        w = self.problem.constraints.project(np.asarray(start.w, dtype=float))
+        project = self.problem.constraints.project
+        w = project(np.asarray(start.w, dtype=float))
         done, substep, may_fade = 0.0, 1.0, self._has_soft_phase
         while True:
             reach, there, stage = min(1.0, done + substep), goal, load
             if reach < 1:
                 there = origin + reach * (goal - origin)
                 stage = Load(inputs, inputs.turned(there, frame), frame)
-            predicted = w + self._condenser.sensitivity(inputs).dot(there - here)
+            change = self._condenser.sensitivity.times(inputs, there - here)
+            # Rounded sensitivities miss the constraints.
+            predicted = w + (change if change.dtype == w.dtype else project(change.astype(float)))
+            self.progress.stage = "equilibrium" if reach == 1 else f"{reach:.0%} of the strain"
             try:
                 newton = Newton(self.operator, solver, stage, predicted, w)
                 newton.converge(self._targets, stop_at_collapse=may_fade, unconfirmed=tangent)
@@ -200,7 +263,7 @@ class CellSolver:
                 continue
             if reach == 1:
                 return newton
-            self._condenser.condense(stage, newton.w, newton.residual.forces)
+            self._condenser.condense(stage, newton.w, newton.residual.forces, is_guide=True)
             here, w, done, substep = there, newton.w, reach, min(2 * substep, 1 - reach)
 
     def _with_fading_stiffness(self, load: Load) -> Newton:
@@ -225,19 +288,23 @@ class CellSolver:
 
     def _without_tangent(self, newton: Newton) -> tuple[Packed, Floats]:
         (inputs, _, frame), residual = newton.load, newton.residual
-        correction = inputs.turned(residual.forces @ self._condenser.sensitivity(inputs), frame)
+        correction = self._condenser.sensitivity.transposed_times(inputs, residual.forces)
+        correction = inputs.turned(summed(self.problem.comm, correction), frame)
         return Packed(residual.energy, residual.stress + correction, None), newton.w
 
     def _with_tangent(self, newton: Newton) -> tuple[Packed, Floats]:
         """Condense, and let the true tangent confirm what an older one took for convergence."""
         for _ in range(_CONFIRMATIONS):
-            energy, forces, stress, *_ = newton.residual
-            tangent, step, correction, decrement = self._condenser.condense(
-                newton.load, newton.w, forces
-            )
-            if abs(decrement) <= max(_DISAGREEMENT * self._targets.decrement, newton.accepted):
-                # The last Newton step is applied to the results, which squares their error.
-                return Packed(energy - decrement / 2, stress + correction, tangent), newton.w + step
+            condensed = self._condenser.condense(newton.load, newton.w, newton.residual.forces)
+            allowed = max(_DISAGREEMENT * self._targets.decrement, newton.accepted)
+            if abs(condensed.decrement) <= allowed:
+                return _response(newton.residual, condensed), newton.w + condensed.step
             self.tangent_solver.forget()
             newton.converge(self._targets)
         raise ConvergenceError("the RVE's residual does not fall below the tolerance")
+
+
+def _response(residual: Residual, condensed: Condensed) -> Packed:
+    """With the last Newton step applied, which squares the error."""
+    tangent, _, correction, decrement = condensed
+    return Packed(residual.energy - decrement / 2, residual.stress + correction, tangent)

@@ -1,5 +1,6 @@
 """A point's state, and the solution of a cell."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from dolfinx_iga2.contract.inputs import Inputs
@@ -32,12 +33,12 @@ class Solution(NamedTuple):
 
     Attributes:
         frame: That of `state` and `sensitivity`.
-        sensitivity: ∂w/∂e, which comes with the tangent.
+        sensitivity: Gives ∂w/∂e, which comes with the tangent.
         negative_modes: The ways in which the cell would buckle; None if that was not looked at.
     """
 
     response: Packed
     state: CellState
     frame: Floats
-    sensitivity: Floats | None
+    sensitivity: Callable[[], Floats] | None
     negative_modes: int | None

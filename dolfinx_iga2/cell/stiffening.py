@@ -11,15 +11,17 @@ import numpy as np
 import scipy.linalg
 import ufl
 
+from dolfinx_iga2.cell.choice import plan_solver
 from dolfinx_iga2.cell.grid import Grid, box_basis
-from dolfinx_iga2.cell.memory import require_room
-from dolfinx_iga2.cell.phases import Geometry
+from dolfinx_iga2.cell.phases import PhaseMap
 from dolfinx_iga2.cell.problem import CellProblem, UFLEnergy
 from dolfinx_iga2.cell.solver import CellSolver
 from dolfinx_iga2.contract.inputs import gradients
+from dolfinx_iga2.linalg.slabs import Slabs
 from dolfinx_iga2.splines.tensor import TensorBasis
-from dolfinx_iga2.support.arrays import Bools, Floats, Ints
+from dolfinx_iga2.support.arrays import Bools, Floats
 from dolfinx_iga2.support.errors import ConvergenceError, warn_of_accuracy
+from dolfinx_iga2.support.parallel import summed
 
 # Constraints and bridged gaps are reported from this ratio of moduli on.
 _STIFFER = 1.1
@@ -45,7 +47,8 @@ def check_moduli(problem: CellProblem, moduli: Floats, unconstrained: Floats) ->
         warn_of_accuracy(
             f'the conditions of boundary="{boundary}" make the cell {stiff / free:.3g} times as '
             "stiff against some strain as its periodic microstructure is. For its true moduli use "
-            f"{remedy}, or shift the phases so that the faces are mirror planes"
+            f"{remedy}, or shift the phases so that the faces are mirror planes",
+            problem.comm,
         )
     if len(problem.phases.labels) > 1:
         # A comparison that finds no room or no equilibrium must not stop the cell itself.
@@ -88,24 +91,32 @@ def _linear(moduli: Floats) -> UFLEnergy:
     return energy
 
 
-def _linear_moduli(
-    problem: CellProblem, moduli: list[Floats], phases: Ints, degree: int, continuity: int
-) -> Floats:
-    """Those of a linear cell with these `phases`, [cell, Gauss point], of which -1 is a void."""
-    cells, size, boundary = (
-        problem.grid.basis.cells,
-        problem.grid.size,
+def _linear_moduli(problem: CellProblem, moduli: list[Floats], stiffest: bool = False) -> Floats:
+    """Those of the cell with linear phases; or of linear elements of their `stiffest` phase."""
+    (cells, size), boundary = (
+        (problem.grid.basis.cells, problem.grid.size),
         problem.formulation.boundary,
     )
-    require_room(cells, degree, continuity, boundary)
-    grid = Grid(box_basis(cells, size, degree, continuity, boundary != "dirichlet"))
+    degree, continuity = (1, 0) if stiffest else (problem.grid.degree, problem.continuity)
+    plan = plan_solver("auto", cells, degree, continuity, boundary, problem.comm)
+    grid = Grid(box_basis(cells, size, degree, continuity, boundary != "dirichlet"), problem.comm)
+    # Position 0 is the fill of the voids.
+    phases, cuts = problem.phases, problem.phases.cuts
+    used = (phases.volumes > 0) & ~phases.is_void
+    index = (np.cumsum(used) * used).astype(np.int16)[phases.index]
+    if cuts is not None:
+        cuts = cuts._replace(fractions=np.pad(cuts.fractions[..., used], [(0, 0), (0, 0), (1, 0)]))
+    if stiffest:
+        own = np.r_[0.0, problem.moduli()]
+        index = np.take_along_axis(index, own[index].argmax(axis=1)[:, None], 1)
+        if cuts is not None:
+            index[cuts.cells, 0], cuts = (cuts.fractions.any(axis=1) * own).argmax(axis=1), None
     fill = _VOID * max(np.abs(own).max() for own in moduli) * np.eye(len(moduli[0]))
-    energies = {label: _linear(own) for label, own in enumerate([fill, *moduli], start=-1)}
-    labels = np.broadcast_to(phases, (len(grid.cells), len(grid.gauss))).ravel()
-    geometry = Geometry(lambda x: labels, list(energies), size)
-    linear = CellProblem(grid, energies, geometry, boundary, continuity, _NO_STIFFNESS)
+    energies = dict(enumerate(map(_linear, [fill, *moduli])))
+    filled = PhaseMap(grid, list(energies), np.zeros(len(energies), dtype=bool), index, cuts)
+    linear = CellProblem(grid, energies, filled, boundary, continuity, _NO_STIFFNESS)
     inputs = gradients(problem.dim, 1)
-    tangent = CellSolver(linear).solve(inputs, inputs.rest).response.tangent
+    tangent = CellSolver.planned(linear, plan).solve(inputs, inputs.rest).response.tangent
     assert tangent is not None
     return tangent
 
@@ -122,9 +133,16 @@ def _shifts(
             yield padded.take(own - before, axis), padded.take(own + behind, axis)
 
 
-def narrow_gaps(moduli: Floats, basis: TensorBasis) -> Bools:
+def narrow_gaps(moduli: Floats, basis: TensorBasis, layers: Slabs | None = None) -> Bools:
     """Of the cells with these moduli, those in gaps that the basis bridges."""
-    narrow = np.zeros(basis.cells, dtype=bool)
+    if layers is not None and layers.comm.size > 1:
+        reach, periodic = basis.degrees[0], basis.factors[0].periodic
+        rows = np.arange(layers.start - reach, layers.stop + reach)
+        inside = (periodic | ((rows >= 0) & (rows < layers.total))).reshape(
+            -1, *(1,) * (basis.dim - 1)
+        )
+        return narrow_gaps(layers.fetch(moduli, rows % layers.total) * inside, basis)[reach:-reach]
+    narrow = np.zeros(moduli.shape, dtype=bool)
     for axis, factor in enumerate(basis.factors):
         for sides in _shifts(moduli, axis, factor.periodic, factor.degree * (basis.continuity > 0)):
             narrow |= np.minimum(*sides) > GAP_CONTRAST * moduli
@@ -133,22 +151,24 @@ def narrow_gaps(moduli: Floats, basis: TensorBasis) -> Bools:
 
 def _check_gaps(problem: CellProblem, moduli: Floats, strains: Floats) -> None:
     """Linear elements with each cell's stiffest phase are too stiff, but bridge no gap."""
-    basis, phases, continuity = problem.grid.basis, problem.point_phases, problem.continuity
-    narrow = narrow_gaps(problem.cell_moduli().reshape(basis.cells), basis)
-    if not (continuity and narrow.any()):
+    grid, continuity = problem.grid, problem.continuity
+    if not continuity:
+        return
+    by_cell = problem.cell_moduli().reshape(grid.shape)
+    if not (narrow := summed(grid.comm, narrow_gaps(by_cell, grid.basis, grid.layers).sum())):
         return
     own = _rest_moduli(problem)
     if problem.inputs.order > 1:
-        moduli = _linear_moduli(problem, own, phases, problem.grid.degree, continuity)
-    stiffest = np.r_[problem.moduli(), 0.0][phases].argmax(axis=1)
-    bound = _linear_moduli(problem, own, np.take_along_axis(phases, stiffest[:, None], 1), 1, 0)
+        moduli = _linear_moduli(problem, own)
+    bound = _linear_moduli(problem, own, stiffest=True)
     stiff, most = _worst_case(moduli, bound, strains)
     if stiff > _STIFFER * most:
         remedy = "continuity=0, or " * (problem.inputs.order == 1)
         warn_of_accuracy(
-            f"smooth splines bridge the {narrow.sum()} cells in gaps narrower than "
+            f"smooth splines bridge the {narrow} cells in gaps narrower than "
             f"{problem.grid.degree} cells. A modulus is {stiff:.3g} where it should be at most "
-            f"{most:.3g}: use {remedy}{problem.grid.degree} times as many cells or more"
+            f"{most:.3g}: use {remedy}{problem.grid.degree} times as many cells or more",
+            problem.comm,
         )
 
 
@@ -164,11 +184,10 @@ def _check_locking(problem: CellProblem, moduli: Floats, strains: Floats) -> Non
         lowered.append(tangent - excess * np.outer(volumetric, volumetric))
     if max(ratios) <= _NEARLY_INCOMPRESSIBLE:
         return
-    same = problem.point_phases, problem.grid.degree, problem.continuity
     try:
         if problem.inputs.order > 1:
-            moduli = _linear_moduli(problem, own, *same)
-        locked, free = _worst_case(moduli, _linear_moduli(problem, lowered, *same), shears)
+            moduli = _linear_moduli(problem, own)
+        locked, free = _worst_case(moduli, _linear_moduli(problem, lowered), shears)
         if locked <= _LOCKED * free:
             return
         effect = f"A shear modulus is {locked / 2:.3g}, but {free / 2:.3g} at a ratio of "
@@ -177,5 +196,6 @@ def _check_locking(problem: CellProblem, moduli: Floats, strains: Floats) -> Non
     warn_of_accuracy(
         f"the cell seems to lock: a phase's bulk modulus is {max(ratios):.0f} times its shear "
         f"modulus, and the splines cannot keep its volume. {effect}{_COMPRESSIBLE:g}. Lower the "
-        "bulk modulus to that ratio, or use degree=3 or more with continuity=0"
+        "bulk modulus to that ratio, or use degree=3 or more with continuity=0",
+        problem.comm,
     )

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_iga2.cell.phases import Geometry
+from dolfinx_iga2.cell.geometry import Geometry
 from dolfinx_iga2.cell.problem import CellProblem
 from dolfinx_iga2.cell.tiling import Tiling
 from dolfinx_iga2.contract.inputs import Inputs

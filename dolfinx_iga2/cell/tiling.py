@@ -4,13 +4,14 @@ import numpy as np
 import scipy.ndimage
 
 from dolfinx_iga2.cell.connectivity import pieces
-from dolfinx_iga2.cell.fidelity import VOLUME_ERROR, probes
-from dolfinx_iga2.cell.phases import Geometry, mostly_solid, volumes_by_cell, whole_cells
+from dolfinx_iga2.cell.fidelity import VOLUME_ERROR
+from dolfinx_iga2.cell.geometry import Geometry
+from dolfinx_iga2.cell.phases import mostly_solid, volumes_by_cell, whole_cells
 from dolfinx_iga2.cell.problem import CellProblem
 from dolfinx_iga2.cell.stiffening import GAP_CONTRAST, narrow_gaps
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.fem.space import SplineSpace
-from dolfinx_iga2.support.arrays import Bools, Floats, Ints, chunks
+from dolfinx_iga2.support.arrays import Bools, Floats, Ints, chunks, kronecker_points
 from dolfinx_iga2.support.parallel import shared_errors
 
 # A macro cell may be this much longer than the RVE's, as on a slightly curved patch.
@@ -91,7 +92,10 @@ class Tiling:
     def _edges(self) -> Floats:
         """For each of the patch's directions: its longest cell edge, in cells of the RVE."""
         grid, mesh, dim = self._problem.grid, self._mesh, self._problem.dim
-        phases = self._problem.phases.index.reshape(*grid.basis.cells, *(grid.degree + 1,) * dim)
+        index = self._problem.phases.index
+        phases = index.reshape(
+            *grid.basis.cells, *(grid.degree + 1 if index.shape[1] > 1 else 1,) * dim
+        )
         varies = [np.ptp(phases, axis=(k, dim + k)).any() for k in range(dim)]
         faces, edges = 0.5 + np.r_[np.eye(dim), -np.eye(dim)] / 2, np.zeros((1, dim, dim))
         if self._whole.any():
@@ -136,7 +140,7 @@ class Tiling:
     def _misfit(self) -> str | None:
         labels, found = (
             self._problem.phases.labels,
-            self._phases_at(probes(self._problem.dim, _PROBES)),
+            self._phases_at(kronecker_points(self._problem.dim, _PROBES)),
         )
         true, taken = (
             self._mesh.comm.allreduce(

@@ -41,6 +41,10 @@ def index_map(comm: MPI.Comm, owned: int, ghosts: Ints, owners: Ints) -> Any:
     return cpp.common.IndexMap(comm, owned, ghosts, owners, _INDEX_MAP_TAG)
 
 
+def scatterer(indices: Any, block_size: int) -> Any:
+    return cpp.common.Scatterer(indices, block_size)
+
+
 def cellwise_element(
     cell: basix.CellType,
     span: Floats,

@@ -23,7 +23,8 @@ def point_kernel(program: list[Node], inputs: int) -> str:
     - `first` gives weight × (Ψ, ∂Ψ/∂z);
     - `second` gives the `num_entries` distinct non-zeros of weight × ∂²Ψ/∂z², entry (i, j) at
       `slots[i][j]`, or -1 if it is always zero;
-    - `conditions` gives `num_conditions` values that tell which branches a point takes.
+    - `conditions` gives `num_conditions` values that tell which branches a point takes;
+    - `is_quadratic` says whether `second` is the same for every z.
     """
     g = Graph()
     energy = g.mul(g.node("input", _WEIGHT), g.replay(program))
@@ -47,6 +48,9 @@ def point_kernel(program: list[Node], inputs: int) -> str:
     fixed = list(dict.fromkeys(n for n in needed if n not in varying and g.value(n) is None))
     prepared = {node: f"splat(p[{k}])" for k, node in enumerate(fixed)}
 
+    leaves = (g.nodes[node] for node in g.ancestry(entries))
+    is_quadratic = all(leaf[0] != "input" or leaf[1] == _WEIGHT for leaf in leaves)
+
     used = {g.nodes[node][0] for node in everything}
     signature = "(const vec *z, vec weight, const double *p, vec *restrict out, intptr_t stride)"
     return "\n".join(
@@ -57,7 +61,7 @@ def point_kernel(program: list[Node], inputs: int) -> str:
             *(f"UNARY({name})" for name in UNARY if name in used),
             *(f"BINARY({name})" for name in BINARY if name in used),
             f"const int num_prepared = {len(fixed)}, num_entries = {len(entries)};",
-            f"const int num_conditions = {len(conditions)};",
+            f"const int num_conditions = {len(conditions)}, is_quadratic = {is_quadratic:d};",
             f"const int slots[] = {{{', '.join(str(slot) for row in slots for slot in row)}}};",
             "void prepare(const double *raw, double *p)",
             _body(g, fixed, {}, "p[{k}] = ({value})[0];"),

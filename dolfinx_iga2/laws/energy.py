@@ -1,5 +1,6 @@
 """A user's energy, compiled."""
 
+import abc
 import contextlib
 import ctypes
 import functools
@@ -11,10 +12,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from dolfinx_iga2.contract.inputs import gradients
+from dolfinx_iga2.contract.inputs import Inputs, gradients
 from dolfinx_iga2.laws import codegen
 from dolfinx_iga2.laws.translate import Translation
-from dolfinx_iga2.support.arrays import Floats, scattered
+from dolfinx_iga2.support.arrays import Floats, Ints, scattered
 from dolfinx_iga2.support.build import address, c_source, call, load_library, vector_lanes
 
 # -O2 takes several times as long on straight-line code, and gains nothing but FMA contraction.
@@ -42,8 +43,47 @@ def _bind_vector_maths(library: ctypes.CDLL) -> None:
             pointer.value = address(ctypes.CDLL("libmvec.so.1")[f"{prefix}{arguments}_{name}"])
 
 
-class Energy:
-    """Ψ(z) with its derivatives, where z packs its `inputs`."""
+class PointLaw(abc.ABC):
+    """Ψ(z) with its derivatives, as the kernels `first` and `second` of `codegen.point_kernel`.
+
+    z packs the `inputs`, which have `size` entries, and then the `num_data` numbers of its point.
+    """
+
+    dim: int
+    order: int
+    inputs: Inputs
+    size: int
+    num_data = 0
+    library: ctypes.CDLL
+    prepared: Any
+    slots: Ints
+    num_entries: int
+    is_quadratic: bool
+
+    @abc.abstractmethod
+    def needs_positive_volume(self) -> bool: ...
+
+    def _run(self, kernel: Any, z: Floats, outputs: int) -> Floats:
+        width = self.size + self.num_data
+        points, out = np.ascontiguousarray(z[:, :width]), np.empty((len(z), outputs))
+        arguments = (points, self.prepared, out, len(z), width, outputs)
+        call(self.library.at_points, address(kernel), *arguments)
+        return out
+
+    def first(self, z: Floats) -> tuple[Floats, Floats]:
+        """Ψ and ∂Ψ/∂z for each row of z."""
+        out = self._run(self.library.first, z, self.size + 1)
+        return out[:, 0], out[:, 1:]
+
+    def second(self, z: Floats) -> Floats:
+        """∂²Ψ/∂z² for each row of z."""
+        entries = self._run(self.library.second, z, self.num_entries + 1)
+        entries[:, -1] = 0.0
+        return entries[:, self.slots]
+
+
+class Energy(PointLaw):
+    """The law of a UFL function."""
 
     def __init__(self, function: Callable[..., Any], dim: int, name: str = "energy") -> None:
         self.dim, self.name = dim, name
@@ -61,6 +101,7 @@ class Energy:
         _bind_vector_maths(self.library)
         self.num_entries = ctypes.c_int.in_dll(self.library, "num_entries").value
         self.num_conditions = ctypes.c_int.in_dll(self.library, "num_conditions").value
+        self.is_quadratic = bool(ctypes.c_int.in_dll(self.library, "is_quadratic").value)
         table = (ctypes.c_int * self.size**2).in_dll(self.library, "slots")
         self.slots = np.array(table, dtype=np.int32).reshape(self.size, self.size)
         self.prepared = np.zeros(ctypes.c_int.in_dll(self.library, "num_prepared").value)
@@ -78,23 +119,6 @@ class Energy:
         if not np.array_equal(parameters, self.parameters):
             self.parameters = parameters
             call(self.library.prepare, parameters, self.prepared)
-
-    def _run(self, kernel: Any, z: Floats, outputs: int) -> Floats:
-        points, out = np.ascontiguousarray(z[:, : self.size]), np.empty((len(z), outputs))
-        arguments = (points, self.prepared, out, len(z), self.size, outputs)
-        call(self.library.at_points, address(kernel), *arguments)
-        return out
-
-    def first(self, z: Floats) -> tuple[Floats, Floats]:
-        """Ψ and ∂Ψ/∂z for each row of z."""
-        out = self._run(self.library.first, z, self.size + 1)
-        return out[:, 0], out[:, 1:]
-
-    def second(self, z: Floats) -> Floats:
-        """∂²Ψ/∂z² for each row of z."""
-        entries = self._run(self.library.second, z, self.num_entries + 1)
-        entries[:, -1] = 0.0
-        return entries[:, self.slots]
 
     def conditions(self, z: Floats) -> Floats:
         """For each row of z, values that change where Ψ takes another branch."""

@@ -4,12 +4,20 @@ import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
+from mpi4py import MPI
 
+import numpy as np
+import scipy.linalg
+
+from dolfinx_iga2.linalg.columns import combine, dots
 from dolfinx_iga2.support.arrays import Floats
 
 # A column this far below its tolerance rests, since its next direction would be round-off.
 _RESTING = 1e-6
+# Fewer iterations than this say too little of the spectrum to raise an earlier estimate.
+_RITZ_ITERATIONS = 5
+# Smaller eigenvalues belong to mechanisms, and would put the tolerance below round-off.
+_LEAST_EIGENVALUE = 1e-4
 
 
 class Outcome(enum.Enum):
@@ -25,6 +33,32 @@ class Iterate(NamedTuple):
     outcome: Outcome
 
 
+class Spectrum:
+    """What the iterations reveal of the preconditioned matrix, by their link to Lanczos's method.
+
+    See Saad, Iterative Methods for Sparse Linear Systems, section 6.7.3.
+
+    Attributes:
+        least: The eigenvalue nearest to zero, if below 1. The true error can exceed the
+            preconditioner's estimate by its inverse.
+        negative: A lower bound on the number of negative eigenvalues.
+    """
+
+    def __init__(self) -> None:
+        self.least, self.negative = 1.0, 0
+
+    def take_up(self, lengths: list[Floats], ratios: list[Floats]) -> None:
+        found = [1.0] if len(lengths) >= _RITZ_ITERATIONS else [self.least]
+        for length, ratio in zip(np.transpose(lengths), np.transpose(ratios)):
+            if count := int(np.cumprod(length != 0).sum()):
+                pivots, ratio = 1 / length[:count], ratio[1:count]
+                diagonal = pivots + np.r_[0.0, ratio * pivots[:-1]]
+                values = scipy.linalg.eigvalsh_tridiagonal(diagonal, np.sqrt(ratio) * pivots[:-1])
+                found.append(float(np.abs(values).min()))
+                self.negative = max(self.negative, int((pivots < 0).sum()))
+        self.least = max(min(found), _LEAST_EIGENVALUE)
+
+
 def conjugate_gradients(
     multiply: Callable[[Floats], Floats],
     precondition: Callable[[Floats], Floats],
@@ -33,26 +67,52 @@ def conjugate_gradients(
     most_iterations: int,
     absolute: Floats | float = 0.0,
     relative: float = 0.0,
+    *,
+    comm: MPI.Comm = MPI.COMM_SELF,
+    overwrite: bool = False,
+    spectrum: Spectrum | None = None,
+    monitor: Callable[[int, Floats, Floats], None] | None = None,
 ) -> Iterate:
     """Improve x, whose residual is given, until each column's error is small.
 
     The error is the residual times its preconditioned self, an energy. It is to fall below
-    `absolute` plus `relative` times the energy gained so far.
+    `absolute` plus `relative` times the energy gained so far. The two functions may return their
+    results in one and the same array.
+
+    Args:
+        overwrite: Whether x and the residual may be changed in place.
+        spectrum: With it, the error allows for a weak preconditioner, and the iteration goes on
+            through negative curvature.
+        monitor: Hears each iteration's number, errors and their targets.
     """
-    direction, previous = np.zeros_like(x), np.full(x.shape[1], np.inf)
-    gained = np.zeros(x.shape[1])
+    x, residual = (np.array(a, order="C", copy=None if overwrite else True) for a in (x, residual))
+    direction, previous = np.zeros(x.shape), np.full(x.shape[1], np.inf)
+    gained, ones = np.zeros(x.shape[1]), np.ones(x.shape[1])
+    lengths: list[Floats] = []
+    ratios: list[Floats] = []
     for iteration in range(1, most_iterations + 1):
         step = precondition(residual)
-        error, allowed = np.einsum("ij,ij->j", step, residual), absolute + relative * gained
+        error, allowed = dots(step, residual, comm), absolute + relative * gained
+        if spectrum is not None:
+            if (error <= allowed).all():
+                spectrum.take_up(lengths, ratios)
+            allowed = allowed * spectrum.least
+        if not (error >= -allowed).all():
+            return Iterate(x, residual, iteration, Outcome.INDEFINITE)
         if (error <= allowed).all():
             return Iterate(x, residual, iteration, Outcome.CONVERGED)
-        direction = step + error / previous * direction
+        if monitor is not None:
+            monitor(iteration, error, allowed)
+        ratios.append(error / previous)
+        combine(ratios[-1], direction, ones, step)
         product = multiply(direction)
-        curvature = np.einsum("ij,ij->j", direction, product)
-        moving = error > _RESTING * allowed
-        if not (curvature[moving] > 0).all():
+        curvature, moving = dots(direction, product, comm), error > _RESTING * allowed
+        if not ((curvature if spectrum is None else np.abs(curvature))[moving] > 0).all():
             return Iterate(x, residual, iteration, Outcome.INDEFINITE)
-        length = np.divide(error, curvature, out=np.zeros_like(error), where=moving)
-        x, residual = x + length * direction, residual - length * product
-        previous, gained = np.where(moving, error, np.inf), gained + length * error
+        lengths.append(np.divide(error, curvature, out=np.zeros_like(error), where=moving))
+        combine(ones, x, lengths[-1], direction)
+        combine(ones, residual, -lengths[-1], product)
+        previous, gained = np.where(moving, error, np.inf), gained + np.abs(lengths[-1]) * error
+    if spectrum is not None:
+        spectrum.take_up(lengths, ratios)
     return Iterate(x, residual, most_iterations, Outcome.OUT_OF_ITERATIONS)

@@ -3,18 +3,22 @@
 This is the range-space method (Nocedal and Wright, Numerical Optimization, section 16.2).
 """
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.linalg.lapack
 
 from dolfinx_iga2.linalg.protocol import LinearSolver, SingularError
 from dolfinx_iga2.support.arrays import Floats
+from dolfinx_iga2.support.parallel import summed
 
 
 class Constrained:
     """A `LinearSolver` whose solutions have `rows` @ x = 0."""
 
-    def __init__(self, solver: LinearSolver, rows: Floats) -> None:
+    def __init__(self, solver: LinearSolver, rows: Floats, comm: MPI.Comm = MPI.COMM_SELF) -> None:
         self._solver, self._rows, self._columns = solver, rows, np.ascontiguousarray(rows.T)
+        self._comm = comm
         self._corrections: dict[bool, Floats] = {}
         self.negative_modes = 0
 
@@ -35,9 +39,9 @@ class Constrained:
             both = self._solver.solve(np.column_stack([self._columns, right]), definite)
             x, response = both[:, count:].reshape(right.shape), both[:, :count]
             *_, corrections, failed = scipy.linalg.lapack.dgesv(
-                self._rows.dot(response).T, response.T
+                summed(self._comm, self._rows.dot(response)).T, response.T
             )
             if failed:
                 raise SingularError
             self._corrections[definite] = corrections.T
-        return x - self._corrections[definite].dot(self._rows.dot(x))
+        return x - self._corrections[definite].dot(summed(self._comm, self._rows.dot(x)))

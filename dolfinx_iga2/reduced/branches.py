@@ -30,7 +30,7 @@ class Branches:
         linear[..., 1:] += sample.M
         self._watched = []
         for phase, energy in enumerate(problem.energies):
-            own = linear[sample.phases == phase]
+            own = linear[(sample.phases == phase) | (sample.phases >= len(problem.energies))]
             if energy.num_conditions and len(own):
                 # Each entry in its own unit, so that no gradient drowns another.
                 sizes = np.abs(own).max(axis=(0, 2), keepdims=True) + np.finfo(float).tiny

@@ -118,6 +118,7 @@ def projection_work(surrogate: Surrogate) -> float:
         points, _, width = surrogate.projection.operators.shape
         if surrogate.is_outgrown:
             points, width = min(2.5 * points, LEVELS[surrogate.level].points), 1.3 * width
-    sampled = min(surrogate.problem.point_phases.size, SAMPLE_SIZE) * len(surrogate.snapshots)
+    grid = surrogate.problem.grid
+    sampled = min(grid.count * len(grid.gauss), SAMPLE_SIZE) * len(surrogate.snapshots)
     each = strains * (0.065 * size + 0.08 * strains) + 0.13 * width * math.sqrt(points)
     return 17000 + 1.3 * sampled * each + 0.018 * points**3

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_iga2.contract.packed import Packed
-from dolfinx_iga2.laws.energy import Energy
+from dolfinx_iga2.laws.energy import PointLaw
 from dolfinx_iga2.support.arrays import Floats, aligned_zeros
 from dolfinx_iga2.support.build import address, c_source, call, load_library, record, vector_lanes
 
@@ -26,7 +26,7 @@ class Cubature:
 
     def __init__(
         self,
-        energies: Sequence[Energy],
+        energies: Sequence[PointLaw],
         weights: Floats,
         operators: Floats,
         modes: int,
@@ -43,6 +43,7 @@ class Cubature:
             for e in energies
         ]
         self._arrays = (np.array(phases), np.ascontiguousarray(weights), padded, padded.mT.copy())
+        self._laws = energies
         self._struct = record(count, modes, used, width, *self._arrays)
         # How the modes follow x at rest: the first guess.
         units = np.c_[np.zeros((used - modes, modes)), _DIFFERENCE * np.eye(used - modes)]

@@ -70,7 +70,7 @@ class ReducedModel:
         (x,), (rotation,) = coordinates.of(e[None])
         # From the frame of the solver's unknowns to that of the coordinates.
         turn, between = inputs.rotation_matrix(rotation), rotation.T @ solution.frame
-        by_x = solution.sensitivity @ inputs.rotation_matrix(between.T) @ coordinates.embedding
+        by_x = solution.sensitivity() @ inputs.rotation_matrix(between.T) @ coordinates.embedding
         fields: Any = between @ self.solver.problem.constraints.expand(
             np.c_[solution.state.w, by_x]
         )

@@ -15,22 +15,24 @@ class Sample:
 
     Attributes:
         group: 2 for such pairs, else 1.
+        phases: Each point's code, as in `CellProblem`.
         M: ∂z/∂x as [point, strain, coordinate].
         opposite: For each function, its image under X → -X.
     """
 
     def __init__(self, problem: CellProblem, coordinates: Coordinates, paired: bool) -> None:
-        grid, phases = problem.grid, problem.point_phases.ravel()
+        grid, phases = problem.grid, problem.codes().ravel()
         self._problem, self.group = problem, 2 if paired else 1
         eligible = np.flatnonzero(phases >= 0)
         eligible = eligible[2 * eligible < len(phases)] if paired else eligible
-        rng, weights = np.random.default_rng(0), np.tile(grid.weights, len(grid.cells))
+        rng, weights = np.random.default_rng(0), problem.weights().ravel()
+        laws = phases.clip(max=len(problem.energies))
         chosen, scaled = [], []
-        for phase in np.unique(phases[eligible]):
-            own = eligible[phases[eligible] == phase]
+        for phase in np.unique(laws[eligible]):
+            own = eligible[laws[eligible] == phase]
             quota = int(SAMPLE_SIZE / self.group * len(own) / len(eligible)) + 1
             chosen.append(rng.choice(own, min(len(own), quota), replace=False))
-            volume = weights[phases == phase].sum() / self.group
+            volume = weights[laws == phase].sum() / self.group
             scaled.append(weights[chosen[-1]] * volume / weights[chosen[-1]].sum())
         points = np.concatenate(chosen)
         points = np.column_stack([points, len(phases) - 1 - points])[:, : self.group].ravel()
@@ -41,7 +43,7 @@ class Sample:
         self.M = problem.formulation.apply(
             X, problem.inputs, coordinates.inputs, coordinates.embedding
         )
-        dofs = grid.basis.cell_dofs(grid.cells).ravel()
+        dofs = grid.basis.cell_dofs(grid.cells_at()).ravel()
         self.opposite = np.arange(grid.basis.size)
         self.opposite[dofs] = dofs[::-1]
         self.rest_moduli = self.response(np.zeros(self.M.shape[:2]))[1]

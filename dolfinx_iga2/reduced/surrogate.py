@@ -143,7 +143,7 @@ class Surrogate:
 
     def _set_projection(self, projection: Projection) -> None:
         phases, weights, operators, modes, modulus = self.projection = projection
-        energies = [self.problem.energies[phase] for phase in phases]
+        energies = [self.problem.law_at(phase) for phase in phases]
         self._cubature = Cubature(energies, weights, operators, int(modes), float(modulus))
         self._projected, self.is_outgrown, self._scales = self._known.rows(slice(0)), False, None
 
@@ -185,12 +185,13 @@ class Surrogate:
         self._known = Packed(*parts("known", Packed))
         self.snapshots = [Snapshot(*row) for row in zip(*parts("snapshots", Snapshot))]
         projection = Projection(*parts("projection", Projection))
-        count, phases = len(projection.phases), set(range(len(self.problem.energies)))
+        count, phases = len(projection.phases), range(self.problem.num_codes)
         shape = (count, self.problem.inputs.size, projection.modes + self.coordinates.size)
         # These go to C, which checks nothing.
         fits = projection.operators.shape == shape and projection.weights.shape == (count,)
         floats = projection.operators.dtype == projection.weights.dtype == np.float64
-        if not (fits and floats and projection.modes >= 0 and set(projection.phases) <= phases):
+        is_known = all(phase in phases for phase in projection.phases.tolist())
+        if not (fits and floats and projection.modes >= 0 and is_known):
             raise ValueError("the stored reduced model is damaged: its arrays do not fit together")
         if "switched" not in arrays:
             # Format version 1 knew neither branches nor stability.

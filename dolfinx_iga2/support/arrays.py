@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,20 @@ def as_labels(values: Any, name: str) -> Ints:
     return labels
 
 
+def whole_numbers(values: Any, name: str) -> Ints:
+    """As `as_labels`, but floats that are whole are labels too."""
+    given = np.asarray(values)
+    if given.dtype.kind != "f":
+        return as_labels(given, name)
+    if not (np.abs(given) < 2**31).all() or (given != np.rint(given)).any():
+        raise ValueError(
+            f"{name} is not segmented: its values are not all whole numbers. Make labels of them, "
+            "as with values > threshold"
+        )
+    ends = (np.min_scalar_type(int(end)) for end in (given.min(initial=0), given.max(initial=0)))
+    return given.astype(np.result_type(*ends))
+
+
 def integer(value: Any, name: str, minimum: int) -> int:
     """`value` as an int of at least `minimum`."""
     try:
@@ -78,17 +93,49 @@ def lattice(axes: list[Any]) -> NDArray[Any]:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
-def aligned_zeros(*shape: int) -> Floats:
+def aligned_zeros(*shape: int, dtype: Any = np.float64) -> Any:
     """Zeros that start on a cache line, so that no vector load straddles two."""
-    raw = np.zeros(math.prod(shape) + 8)
-    start = -raw.ctypes.data % 64 // 8
+    raw = np.zeros(math.prod(shape) + 64, dtype)
+    start = -raw.ctypes.data % 64 // raw.itemsize
     return raw[start : start + math.prod(shape)].reshape(shape)
+
+
+def distinct(columns: Sequence[Ints]) -> tuple[Ints, Ints]:
+    """Of tuples of integers from 0 up: the flat place of one of each kind, and each one's kind."""
+    keys, count = np.zeros(columns[0].shape, dtype=np.int64), 1
+    for column in columns:
+        base = int(column.max(initial=0)) + 1
+        # Keys that stay below their number are renumbered by a table, which needs no sorting.
+        if count * base > (keys.size if count <= keys.size else 2**62):
+            keys, count = _renumbered(keys, count)
+        keys *= base
+        keys += column
+        count *= base
+    keys, count = _renumbered(keys, count)
+    examples = np.empty(count, dtype=np.int64)
+    examples[keys.ravel()] = np.arange(keys.size)
+    return examples, keys
+
+
+def _renumbered(keys: Ints, count: int) -> tuple[Any, int]:
+    if count > keys.size:
+        found, numbers = np.unique(keys, return_inverse=True)
+        return numbers.reshape(keys.shape), len(found)
+    is_used = np.zeros(count, dtype=bool)
+    is_used[keys] = True
+    return (np.cumsum(is_used) - 1)[keys], int(is_used.sum())
 
 
 def scattered(*shape: int) -> Floats:
     """Numbers spread over [-1, 1]. Stored files depend on them, so no generator makes them."""
     count = np.arange(1, math.prod(shape) + 1, dtype=np.int64) % 65521
     return ((count * count * 7919 + count * 104729) % 65521 / 32760 - 1).reshape(shape)
+
+
+def kronecker_points(dim: int, count: int) -> Floats:
+    """Points of the unit cube that no lattice aliases: Kronecker's sequence of square roots."""
+    roots: Floats = np.sqrt([2.0, 3.0, 5.0][:dim])
+    return (0.5 + np.arange(1.0, count + 1)[:, None] * roots) % 1.0
 
 
 def chunks(count: int, entries_each: int) -> list[slice]:

@@ -48,5 +48,7 @@ def warn(message: str, category: type[Warning]) -> None:
     )
 
 
-def warn_of_accuracy(message: str) -> None:
-    warn(message, AccuracyWarning)
+def warn_of_accuracy(message: str, comm: Any = None) -> None:
+    """If all ranks of a `comm` call it, only the first one warns."""
+    if comm is None or comm.rank == 0:
+        warn(message, AccuracyWarning)

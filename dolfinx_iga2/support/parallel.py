@@ -20,6 +20,11 @@ def on_all_ranks(comm: MPI.Comm, condition: object) -> bool:
     return comm.allreduce(bool(condition), op=MPI.LAND)
 
 
+def summed[T](comm: MPI.Comm, value: T) -> T:
+    """Over the ranks. One rank pays nothing for it."""
+    return value if comm.size == 1 else comm.allreduce(value)
+
+
 @contextlib.contextmanager
 def shared_errors(comm: MPI.Comm, may_block: bool = False) -> Iterator[None]:
     """Raise on all ranks if the block raises on one.

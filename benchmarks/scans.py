@@ -1,0 +1,98 @@
+"""Large cells: a sphere on voxels against FANS's times and against muSpectre, and the paper's cell."""
+
+import time
+import warnings
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.fft
+import ufl
+from common import peak_gigabytes, seconds
+
+# isort: split
+import paper
+from cook_membrane import void_rve
+
+import dolfinx_iga2 as iga
+
+# Bulk and shear modulus.
+MATRIX, SPHERE = (62.5, 28.8462), (222.222, 166.6667)
+
+
+def hooke(bulk, shear, factor=1.0):
+    def energy(F):
+        strain = ufl.sym(F) - ufl.Identity(3)
+        deviator = ufl.dev(strain)
+        return factor * (bulk / 2 * ufl.tr(strain) ** 2 + shear * ufl.inner(deviator, deviator))
+
+    return energy
+
+
+INSIDE = {
+    "sphere": hooke(*SPHERE),
+    "soft sphere": hooke(*MATRIX, 1e-6),
+    "void": None,
+    "hard sphere": hooke(*MATRIX, 1e3),
+}
+
+
+def image(count):
+    squares = ((np.arange(count, dtype=np.float32) + 0.5) / count - 0.5) ** 2
+    return sum(np.ix_(squares, squares, squares)) < 0.16
+
+
+def round_trip():
+    """The unit of FANS's times, in seconds."""
+    values = np.random.default_rng(0).random((3, 64, 64, 64))
+    axes = (1, 2, 3)
+    return seconds(lambda: scipy.fft.irfftn(scipy.fft.rfftn(values, axes=axes), axes=axes), 9)
+
+
+def moduli(name, count, tolerance=1e-6):
+    """From the image to the moduli, with the kernels compiled."""
+    comm, phases = MPI.COMM_WORLD, {0: hooke(*MATRIX), 1: INSIDE[name]}
+    options = {"tolerance": tolerance, "solver": "iterative", "comm": comm}
+    iga.RVE.from_image(phases, image(36), **options).moduli()
+    labels, unit = image(count), round_trip()
+    comm.barrier()
+    start = time.perf_counter()
+    C = iga.RVE.from_image(phases, labels, **options).moduli()
+    elapsed = time.perf_counter() - start
+    return {
+        "seconds": elapsed,
+        "round trips": 2 * elapsed / (unit + round_trip()),
+        "gigabytes": comm.allreduce(peak_gigabytes()),
+        "moduli": [C[0, 0], C[0, 1], C[3, 3]],
+    }
+
+
+def muspectre(count):
+    """Seconds for the sphere's six load cases, and its moduli. The count must be odd."""
+    import muSpectre
+
+    labels, start = image(count), time.perf_counter()
+    cell = muSpectre.Cell([count] * 3, [1.0] * 3, muSpectre.Formulation.small_strain)
+    materials = []
+    for name, (bulk, shear) in (("matrix", MATRIX), ("sphere", SPHERE)):
+        young, poisson = 9 * bulk * shear / (3 * bulk + shear), (1.5 * bulk - shear) / (3 * bulk + shear)
+        materials.append(muSpectre.material.MaterialLinearElastic1_3d.make(cell, name, young, poisson))
+    for number, label in enumerate(labels.ravel(order="F").tolist()):
+        materials[label].add_pixel(number)
+    cell.initialise()
+    stresses = []
+    for i, j in ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)):
+        strain = np.zeros((3, 3))
+        strain[i, j] = strain[j, i] = 1.0 if i == j else 0.5
+        solver = muSpectre.solvers.KrylovSolverCG(cell, 1e-6, 1000, muSpectre.Verbosity.Silent)
+        result = muSpectre.solvers.newton_cg(cell, strain, solver, 1e-6, 1e-6, muSpectre.Verbosity.Silent)
+        stresses.append(result.stress.reshape(-1, 3, 3).mean(axis=0))
+    return time.perf_counter() - start, [stresses[0][0, 0], stresses[0][1, 1], stresses[3][1, 2]]
+
+
+def papers_cell(cells):
+    """Seconds and gigabytes for all tangents at 5% strain."""
+    warnings.simplefilter("error")
+    share = 0.05 / np.abs(paper.F - np.eye(3)).max()
+    strain = np.eye(3) + share * (paper.F - np.eye(3)), share * paper.G
+    return seconds(lambda: void_rve(cells, "periodic").homogenize(*strain)), peak_gigabytes()

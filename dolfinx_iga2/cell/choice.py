@@ -1,0 +1,81 @@
+"""Which solver a cell gets, from estimates that are made before anything large is allocated."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+from dolfinx_iga2.support.limits import memory_per_rank, require_memory
+from dolfinx_iga2.support.parallel import shared_errors
+
+SOLVERS = ("auto", "direct", "iterative")
+# Where the two solvers take about as long, by dimension: the entries of the factor over those of
+# the matrix, for degree 1. Each further degree raises it by a factor, as smoothing gets worse.
+_EVEN_FILL, _EACH_DEGREE = {2: 16.0, 3: 5.0}, 2.0
+# Below this many unknowns the multigrid's set-up takes longer than a factorisation.
+_FEW_UNKNOWNS = 4000
+# At that fill the direct solver takes as long as this many iterations. Its lead is not taken
+# unless it is clear.
+_EVEN_ITERATIONS = 100
+
+
+class Plan(NamedTuple):
+    """`most_iterations`, if given, is where the direct solver takes over from the iterative one."""
+
+    is_direct: bool
+    most_iterations: int | None = None
+
+
+class _Sizes:
+    def __init__(self, cells: Sequence[int], degree: int, continuity: int, boundary: str) -> None:
+        self._dim, self._local = len(cells), (degree + 1) ** len(cells)
+        ends = continuity + 1 if boundary == "dirichlet" else 0
+        shape = [float(count * (degree - continuity) + ends) for count in cells]
+        self._cells, self.unknowns = float(math.prod(cells)), self._dim * math.prod(shape)
+        # Nested dissection: the factor grows with the square of the unknowns on a cut.
+        cut = (continuity + 1) * self.unknowns / max(shape)
+        levels = 5.5 if self._dim == 3 else 4 * math.log2(2 + min(shape))
+        slenderness = max(shape) / sorted(shape)[-2]
+        self._factor = levels * cut**2 * (slenderness + 0.5) * (1 if ends else 4) / 2
+        self.fill = self._factor / (self.unknowns * self._dim * (2 * degree + 1) ** self._dim)
+        self._kernel = 600 * (self._dim * self._local) ** 2
+
+    @property
+    def direct_bytes(self) -> float:
+        """Within a factor of 2 of the peaks measured at 12³ and 24³ cells."""
+        assembly = self._cells * self._local * (24 * self._local + 250)
+        return assembly + self._kernel + 4000 * self.unknowns + 8 * self._factor
+
+    def iterative_bytes(self, ranks: int) -> float:
+        """For the moduli, as measured at 128³. What needs more is checked where it is made."""
+        return self._kernel + (100 * self.unknowns + 10 * self._cells * self._local) / ranks
+
+
+def plan_solver(
+    solver: str, cells: Sequence[int], degree: int, continuity: int, boundary: str, comm: MPI.Comm
+) -> Plan:
+    """Raises if there is no room for the cell. Collective."""
+    ranks = comm.size
+    if not isinstance(solver, str) or solver not in SOLVERS:
+        raise ValueError(f"unknown solver {solver!r}: choose one of {SOLVERS}")
+    if solver == "direct" and ranks > 1:
+        raise ValueError(
+            f'solver="direct" works on one rank, and comm has {ranks}: use solver="iterative"'
+        )
+    sizes, task = (
+        _Sizes(cells, degree, continuity, boundary),
+        f"an RVE with cells={tuple(cells)} and degree={degree}",
+    )
+    remedy = "use fewer cells (they need not match the image's voxels) or a lower degree"
+    if solver == "direct":
+        require_memory(sizes.direct_bytes, task, f'use solver="iterative", or {remedy[4:]}')
+        return Plan(True)
+    if solver == "auto" and ranks == 1 and sizes.direct_bytes <= memory_per_rank():
+        lead = sizes.fill / (_EVEN_FILL[len(cells)] * _EACH_DEGREE ** (degree - 1))
+        if lead <= 1 or sizes.unknowns < _FEW_UNKNOWNS:
+            return Plan(True)
+        return Plan(False, round(_EVEN_ITERATIONS * lead**2))
+    with shared_errors(comm):
+        require_memory(sizes.iterative_bytes(ranks), task, remedy)
+    return Plan(False)

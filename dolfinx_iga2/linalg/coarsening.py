@@ -1,0 +1,169 @@
+"""Stencils from those of cells, and Galerkin's coarse stencils PᵀKP on nested spline spaces.
+
+Both go one axis at a time, and do the work only once for equal surroundings.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from dolfinx_iga2.linalg.slabs import Slabs
+from dolfinx_iga2.linalg.stencil import Stencil, padded_table
+from dolfinx_iga2.splines.basis import Basis
+from dolfinx_iga2.support.arrays import Floats, Ints, distinct
+from dolfinx_iga2.support.build import c_source, call, load_library, record
+from dolfinx_iga2.support.limits import require_memory
+from dolfinx_iga2.support.parallel import shared_errors
+
+# A smoother leaves the error rough along cells that are longer than this many of the shortest.
+_ASPECT = 1.5
+# Knot insertion's weights are near 1, so their round-off lies below this many digits.
+_DIGITS = 12
+
+
+class Rows(NamedTuple):
+    """A sparse matrix with as many entries in each row, some of which have no source: -1."""
+
+    sources: Ints
+    weights: Floats
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Rows":
+        matrix = scipy.sparse.csr_array(matrix)
+        counts = np.diff(matrix.indptr)
+        used = np.arange(max(1, counts.max())) < counts[:, None]
+        sources, weights = np.full(used.shape, -1), np.zeros(used.shape)
+        sources[used], weights[used] = matrix.indices, matrix.data
+        return cls(sources, weights)
+
+
+def _along(
+    kinds: Ints, table: Floats, axis: int, rule: Rows, old: Slabs, new: Slabs
+) -> tuple[Ints, Floats]:
+    """`rule.weights` are matrices from the old offsets along this axis to the new ones."""
+    sources, weights = rule
+    if axis == 0:
+        sources, weights = sources[new.start : new.stop], weights[new.start : new.stop]
+        kinds, table, sources = _with_ghosts(kinds, table, old, sources)
+    shape = [len(sources) if k == axis else 1 for k in range(kinds.ndim)]
+    flat = weights.reshape(len(weights), rule.weights[0].size).round(_DIGITS)
+    _, examples, classes = np.unique(flat, axis=0, return_index=True, return_inverse=True)
+    padded = np.pad(kinds + 1, [(0, k == axis) for k in range(kinds.ndim)])
+    columns = [padded.take(source, axis) for source in sources.T]
+    columns.append(np.broadcast_to(classes.reshape(shape), columns[0].shape))
+    first, numbers = distinct(columns)
+    parts = np.column_stack([column.flat[first] for column in columns]).astype(np.int64)
+    sizes = list(table.shape)
+    sizes[0], sizes[1 + axis] = len(first), weights.shape[2]
+    with shared_errors(old.comm):
+        task = f"the multigrid of a cell with {len(first):,} kinds of neighbourhood"
+        require_memory(8.0 * np.prod(sizes), task, "use fewer cells, or more ranks and machines")
+    result = padded_table(*sizes)
+    counts = (int(np.prod(sizes[1 : 1 + axis])), int(np.prod(sizes[2 + axis :])))
+    call(
+        load_library(c_source(Path(__file__).with_suffix(".c"))).combine,
+        record(len(first), sources.shape[1], *counts, weights.shape[3], weights.shape[2]),
+        *(parts[:, -1].copy(), parts[:, :-1] - 1, weights[examples], table, result),
+    )
+    is_used = result.any(axis=tuple(range(1, result.ndim)))
+    return np.where(is_used, np.arange(len(first)), -1).astype(np.int32)[numbers], result
+
+
+def _with_ghosts(kinds: Ints, table: Floats, own: Slabs, needed: Ints) -> tuple[Ints, Floats, Ints]:
+    """With the `needed` planes of other ranks, and where those planes then are."""
+    if own.comm.size == 1:
+        return kinds, table, needed
+    planes, rows = own.with_ghosts(needed), Slabs.of_counts(own.comm, len(table))
+    theirs = planes.fetch(np.where(kinds < 0, -1, kinds + rows.start), planes.ghosts)
+    rows = rows.with_ghosts(theirs)
+    kinds = np.concatenate([kinds, rows.local(theirs).astype(kinds.dtype)])
+    return kinds, rows.completed(table), planes.local(needed)
+
+
+def supports(factor: Basis) -> tuple[Ints, Ints]:
+    """For each function: the cells of its support, filled up with -1, and its slots in these."""
+    dofs = factor.cell_dofs.ravel()
+    places = Rows.of((np.ones(dofs.size), (dofs, np.arange(dofs.size)))).sources
+    return np.divmod(places, factor.degree + 1)
+
+
+def assembled(
+    factors: Sequence[Basis], layers: Slabs, planes: Slabs, kinds: Ints, matrices: Floats
+) -> Stencil:
+    """From the kind of each cell in this rank's `layers`, and each kind's matrix.
+
+    That is indexed [*(own slot, neighbour's slot), the neighbour's component, the function's own].
+    """
+    table = matrices
+    for axis, factor in enumerate(factors):
+        (cells, slots), line = supports(factor), factor.degree + 1
+        rule = np.zeros((line, 2 * line - 1, line, line))
+        for own, other in np.ndindex(line, line):
+            rule[own, other - own + factor.degree, own, other] = 1.0
+        weights = rule.reshape(line, 2 * line - 1, -1)[slots]
+        kinds, table = _along(kinds, table, axis, Rows(cells, weights), layers, planes)
+    return Stencil(factors, planes, kinds, table)
+
+
+def _halved(factor: Basis) -> Basis:
+    """Cells merge in pairs. Of an odd number, the widest that can stays single."""
+    count = factor.num_cells
+    single = 2 * int(factor.widths[::2].round(_DIGITS).argmax()) if count % 2 else count
+    kept = np.r_[0 : single + 1 : 2, single + 1 : count + 1 : 2]
+    return Basis(factor.degree, factor.breaks[kept], factor.multiplicities[kept], factor.periodic)
+
+
+def _repeated(factor: Basis, times: int) -> Basis:
+    breaks = np.r_[0.0, np.tile(factor.widths, times)].cumsum()
+    multiplicities = np.r_[np.tile(factor.multiplicities[:-1], times), factor.multiplicities[0]]
+    return Basis(factor.degree, breaks, multiplicities, periodic=True)
+
+
+def _galerkin_rule(coarse: Basis, fine: Basis, clamped: int) -> tuple[Rows, Rows]:
+    """The rule for stencils, and Pᵀ. At open ends, `clamped` functions are left out."""
+    size, fine_size, offsets = coarse.size, fine.size, np.arange(-fine.degree, fine.degree + 1)
+    if fine.periodic:
+        # On a longer period no function meets itself, so that each coupling has one offset.
+        times = -(-4 * len(offsets) // size)
+        coarse, fine = _repeated(coarse, times), _repeated(fine, times)
+    P = coarse.coefficients_in(fine)
+    is_kept = (P.indices >= clamped) & (P.indices < coarse.size - clamped)
+    P.data *= is_kept & (np.abs(P.data) > 10.0**-_DIGITS)
+    P.eliminate_zeros()
+    sources, weights = Rows.of(P.T.tocsr()[:size])
+    rows, columns = np.broadcast_arrays(
+        sources[..., None, None] + offsets, np.arange(size)[:, None, None, None] + offsets[:, None]
+    )
+    inside = (rows >= 0) & (rows < fine.size) & (columns >= 0) & (columns < coarse.size)
+    others = P[(rows % fine.size).ravel(), (columns % coarse.size).ravel()].reshape(rows.shape)
+    sources = np.where(sources < 0, -1, sources % fine_size)
+    products = weights[..., None, None] * others * (inside | fine.periodic)
+    return Rows(sources, products), Rows(sources, weights)
+
+
+def coarsened(fine: Stencil, clamped: int) -> tuple[Stencil, list[Rows]] | None:
+    """The next coarser stencil, and the restriction along each axis; None if there is none."""
+    widths = [f.widths.mean() if f.num_cells > 1 else np.inf for f in fine.factors]
+    if min(widths) == np.inf:
+        return None
+    (factors, planes, kinds, table), restrictions = fine, []
+    factors = list(factors)
+    for axis, factor in enumerate(fine.factors):
+        if widths[axis] > _ASPECT * min(widths):
+            restrictions.append(Rows.of(scipy.sparse.eye_array(factor.size)))
+            continue
+        unit = Basis(
+            factor.degree, factor.breaks / factor.breaks[-1], factor.multiplicities, factor.periodic
+        )
+        coarse = _halved(unit)
+        rule, restriction = _galerkin_rule(coarse, unit, clamped)
+        breaks = coarse.breaks * factor.breaks[-1]
+        factors[axis] = Basis(factor.degree, breaks, coarse.multiplicities, factor.periodic)
+        if axis == 0:
+            planes = Slabs(planes.comm, np.rint(planes.starts * coarse.size / factor.size))
+        kinds, table = _along(kinds, table, axis, rule, fine.planes, planes)
+        restrictions.append(restriction)
+    return Stencil(factors, planes, kinds, table), restrictions

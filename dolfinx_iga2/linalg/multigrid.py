@@ -1,0 +1,235 @@
+"""Geometric multigrid on nested spline spaces, as a preconditioner in single precision.
+
+Its coarse stencils are Galerkin's, so they know of voids and of contrast, and its smoother is
+symmetric block Gauss-Seidel, which needs no damping even in cut cells. See Trottenberg, Oosterlee
+and Schüller, Multigrid (2001).
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dolfinx_iga2.linalg.coarsening import Rows, coarsened
+from dolfinx_iga2.linalg.columns import dots
+from dolfinx_iga2.linalg.slabs import Slabs
+from dolfinx_iga2.linalg.stencil import (
+    Kernels,
+    Numbering,
+    Stencil,
+    column_runs,
+    diagonal_blocks,
+    neighbours,
+    padded_table,
+    stencil_struct,
+)
+from dolfinx_iga2.support.arrays import Floats, Ints
+from dolfinx_iga2.support.build import bind, call, record
+from dolfinx_iga2.support.parallel import summed
+
+# A grid with so few unknowns is solved by a dense matrix.
+_COARSEST = 400
+# There, modes below this share of the largest are rigid motions. The float residual's noise must
+# not outweigh the rest in them.
+_RIGID = 1e-9
+# A coarser grid is visited twice if it has at most this share of the nodes.
+_VISITED_TWICE = 0.2
+# Keeps a block invertible whose function can slide without strain in some direction.
+_SHIFT = 1e-6
+
+
+def _turns(stencil: Stencil) -> Ints:
+    """For each plane, when it is swept: coupled planes of different ranks take different turns."""
+    near = neighbours(stencil.factors[0])
+    owners, turns = stencil.planes.owner(np.arange(len(near))), np.full(len(near), -1)
+    for plane, others in enumerate(near):
+        taken = {turns[other] for other in others if other >= 0 and owners[other] != owners[plane]}
+        turns[plane] = next(turn for turn in itertools.count() if turn not in taken)
+    return turns
+
+
+class _Level:
+    """One grid. `needed` are the planes that the transfers read."""
+
+    def __init__(self, stencil: Stencil, scale: float, needed: list[Ints], is_last: bool) -> None:
+        own, self.shape = stencil.planes, stencil.kinds.shape[1:]
+        near = neighbours(stencil.factors[0])[own.start : own.stop]
+        self.planes = own.with_ghosts(np.concatenate([rows.ravel() for rows in (near, *needed)]))
+        self.nodes = own.total * math.prod(self.shape)
+        self.dense = _dense_inverse(stencil, scale) if is_last else None
+        if is_last:
+            return
+        turns, rows = _turns(stencil), self.planes.rows
+        self._turns = [
+            np.flatnonzero(turns[own.start : own.stop] == turn).astype(np.int32)
+            for turn in range(turns.max() + 1)
+        ]
+        blocks = diagonal_blocks(stencil) * scale
+        size = np.abs(np.trace(blocks, axis1=1, axis2=2))[:, None, None]
+        inverses, table = (
+            padded_table(*a.shape, dtype=np.float32) for a in (blocks, stencil.table)
+        )
+        inverses[:] = np.linalg.inv(
+            blocks + (_SHIFT * size + (size == 0)) * np.eye(blocks.shape[1])
+        )
+        np.multiply(stencil.table, scale, out=table, casting="same_kind")
+        self._struct = stencil_struct(
+            stencil, self.planes, turns[rows] * own.total + rows, table, inverses
+        )
+
+    def passes(self, kernels: Kernels, name: str, *vectors: Any) -> list[Callable[[], Any]]:
+        """The calls that make one pass of stencil.c over (b, x, out), and keep the ghosts fresh."""
+        function, calls = getattr(kernels.library, name), []
+        is_sweep = "residual" not in name
+        turns = self._turns if is_sweep else [np.concatenate(self._turns)]
+        for planes in turns[::-1] if name == "backward" else turns:
+            calls.append(bind(function, self._struct[0], planes, len(planes), *vectors))
+            calls += self.exchange(vectors[1 if is_sweep else 2])
+        return calls
+
+    def exchange(self, vector: Any) -> list[Callable[[], Any]]:
+        return [lambda: self.planes.forward(vector)] * (self.planes.comm.size > 1)
+
+
+def _dense_inverse(stencil: Stencil, scale: float) -> Floats:
+    """The pseudo-inverse of the whole grid's matrix."""
+    factors, planes, dim = stencil.factors, stencil.planes, len(stencil.factors)
+    shape = [factor.size for factor in factors]
+    matrix = np.zeros((math.prod(shape), math.prod(shape), dim, dim))
+    for index in np.argwhere(stencil.kinds >= 0):
+        blocks = stencil.table[stencil.kinds[tuple(index)]].mT
+        index[0] += planes.start
+        # A neighbour outside the grid has a zero block.
+        near = np.ix_(*(neighbours(factor)[k].clip(0) for factor, k in zip(factors, index)))
+        row = matrix[np.ravel_multi_index(index, shape)]
+        np.add.at(row, np.ravel_multi_index(near, shape), blocks)
+    matrix = summed(planes.comm, matrix).swapaxes(1, 2).reshape(dim * len(matrix), -1) * scale
+    is_used = np.repeat(np.concatenate(planes.comm.allgather(stencil.kinds >= 0)), dim)
+    diagonal = np.abs(matrix.diagonal())
+    is_used &= diagonal > np.finfo(float).eps ** 2
+    roots = np.divide(1.0, np.sqrt(diagonal), out=np.zeros(len(diagonal)), where=is_used)
+    values, vectors = np.linalg.eigh(matrix * np.outer(roots, roots))
+    is_kept = np.abs(values) > _RIGID * max(values[-1], 1.0)
+    modes = roots[:, None] * vectors[:, is_kept] / np.sqrt(np.abs(values[is_kept]))
+    return modes @ modes.T
+
+
+def _transposed(rows: Rows, size: int) -> Rows:
+    targets, used = np.indices(rows.sources.shape)[0], rows.sources >= 0
+    entries = (rows.weights[used], (rows.sources[used], targets[used]))
+    return Rows.of(scipy.sparse.coo_array(entries, (size, len(targets))))
+
+
+def _transfer_struct(rules: list[Rows], source: _Level, target: _Level) -> tuple[Ints, Any]:
+    """Three of the C struct `Transfer`, and the arrays that they point to."""
+    own = slice(target.planes.start, target.planes.stop)
+    rules = [Rows(source.planes.local(rules[0].sources[own]), rules[0].weights[own]), *rules[1:]]
+    sizes = [0, *source.shape]
+    if len(rules) == 2:
+        rules.insert(1, Rows(np.zeros((1, 1), dtype=int), np.ones((1, 1))))
+        sizes.insert(1, 1)
+    arrays = [(r.sources.clip(0).astype(np.int32), r.weights.astype(np.float32)) for r in rules]
+    return np.array([record(*a[0].shape, size, *a) for a, size in zip(arrays, sizes)]), arrays
+
+
+class Multigrid:
+    """An approximate inverse that is positive definite if the stencil is.
+
+    Args:
+        stencil: With its pinned functions, which would spoil the coarse grids if they were held.
+        clamped: The functions at each open end that are held.
+    """
+
+    def __init__(self, stencil: Stencil, numbering: Numbering, clamped: int) -> None:
+        self._numbering, self._comm = numbering, stencil.planes.comm
+        self._dim, self._degree = len(stencil.factors), stencil.factors[0].degree
+        largest = np.abs(diagonal_blocks(stencil)).max(initial=0.0)
+        self._scale = 1 / (max(self._comm.allgather(largest)) or 1.0)
+        self._levels: list[_Level] = []
+        self._transfers: list[tuple[Any, Any]] = []
+        needed: list[Ints] = []
+        rules = None
+        while True:
+            unknowns = self._dim * math.prod(factor.size for factor in stencil.factors)
+            coarse = coarsened(stencil, clamped) if unknowns > _COARSEST else None
+            if coarse is not None:
+                planes = coarse[0].planes
+                needed.append(coarse[1][0].sources[planes.start : planes.stop])
+            level = _Level(stencil, self._scale, needed, coarse is None)
+            if rules is not None:
+                finer = self._levels[-1]
+                self._transfers.append(
+                    (
+                        _transfer_struct(rules[0], finer, level),
+                        _transfer_struct(rules[1], level, finer),
+                    )
+                )
+            self._levels.append(level)
+            if coarse is None:
+                break
+            up = [_transposed(rows, f.size) for rows, f in zip(coarse[1], stencil.factors)]
+            needed = [up[0].sources[stencil.planes.start : stencil.planes.stop]]
+            stencil, rules = coarse[0], (coarse[1], up)
+        self._cycles: dict[Kernels, tuple[Any, Any, list[Callable[[], Any]]]] = {}
+
+    def _cycle(self, kernels: Kernels) -> tuple[Any, Any, list[Callable[[], Any]]]:
+        """The finest grid's b and x, and the calls that lead from one to the other."""
+        levels = self._levels
+        work = [
+            [kernels.zeros(len(level.planes.rows), *level.shape) for _ in range(3)]
+            for level in levels
+        ]
+        line, transfer = kernels.zeros(levels[0].shape[-1]), kernels.library.transfer
+
+        def visit(depth: int, from_zero: bool) -> list[Callable[[], Any]]:
+            level, (b, x, residual) = levels[depth], work[depth]
+            if level.dense is not None:
+                return [lambda: _solve_densely(level.dense, level.planes, b, x)]
+            (down, _), (up, _) = self._transfers[depth]
+            coarse, (coarse_b, coarse_x, _) = levels[depth + 1], work[depth + 1]
+            calls = []
+            for name in (
+                ("first_sweep", "rest_of_residual") if from_zero else ("forward", "residual")
+            ):
+                calls += level.passes(kernels, name, b, x, residual)
+            calls += [bind(transfer, down, residual, coarse_b, 0, line), *visit(depth + 1, True)]
+            if coarse.dense is None and coarse.nodes <= _VISITED_TWICE * level.nodes:
+                calls += visit(depth + 1, False)
+            calls += [bind(transfer, up, coarse_x, x, 1, line), *level.exchange(x)]
+            return calls + level.passes(kernels, "backward", b, x, residual)
+
+        return work[0][0], work[0][1], visit(0, True)
+
+    def __call__(self, right: Floats, out: Floats) -> Floats:
+        """One cycle for each column. A piece's pin takes the reaction, and stays in place."""
+        (numbers, pieces, pins), right = self._numbering, np.ascontiguousarray(right)
+        norms, is_own = np.sqrt(dots(right, right, self._comm)), pins >= 0
+        for kernels, first, count in column_runs(self._dim, self._degree, np.float32, len(norms)):
+            if kernels not in self._cycles:
+                self._cycles[kernels] = self._cycle(kernels)
+            b, x, calls = self._cycles[kernels]
+            b, x = (vector.reshape(-1, self._dim, kernels.width) for vector in (b, x))
+            own = norms[first : first + count]
+            scales = np.divide(1.0, own, out=np.zeros(count), where=own > 0)
+            sums = np.zeros((len(pins), self._dim, kernels.width))
+            run = (len(norms), first, count, numbers, pieces, scales, sums if len(pins) else 0)
+            vectors = record(numbers.size, *run)
+            call(kernels.library.load, vectors, right, b)
+            b[pins[is_own]] = -summed(self._comm, sums)[is_own]
+            for step in calls:
+                step()
+            sums[:] = 0.0
+            sums[is_own] = x[pins[is_own]]
+            sums[:], scales[:] = summed(self._comm, sums), own * self._scale
+            call(kernels.library.store, vectors, x, out)
+        return out
+
+
+def _solve_densely(inverse: Any, planes: Slabs, b: Any, x: Any) -> None:
+    whole = b[: planes.owned]
+    if planes.comm.size > 1:
+        whole = np.concatenate(planes.comm.allgather(whole))
+    x[:] = (inverse @ whole.reshape(len(inverse), -1)).reshape(whole.shape)[planes.rows]

@@ -1,0 +1,91 @@
+"""A grid cut into slabs along its first axis, one for each rank, with ghosts of its neighbours."""
+
+import math
+from typing import Any, Self
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_iga2.fem import backend
+from dolfinx_iga2.support.arrays import Ints
+
+
+class Slabs:
+    """Rows 0, 1, …, of which rank r owns those from `starts[r]` on. Its methods are collective.
+
+    A local array has the owned rows, and then the ghosts: the other rows that are `needed`.
+
+    Attributes:
+        rows: The number of each local row.
+    """
+
+    def __init__(self, comm: MPI.Comm, starts: Any, needed: Any = ()) -> None:
+        self.comm, self.starts = comm, np.asarray(starts, dtype=int)
+        self.start, self.stop = self.starts[comm.rank : comm.rank + 2].tolist()
+        self.owned, self.total = self.stop - self.start, int(self.starts[-1])
+        needed = np.unique(needed).astype(int)
+        self.ghosts = needed[(needed >= 0) & ((needed < self.start) | (needed >= self.stop))]
+        self._scatterers: dict[int, Any] = {}
+        self._map: Any = None
+
+    @classmethod
+    def even(cls, comm: MPI.Comm, count: int) -> Self:
+        return cls(comm, np.arange(comm.size + 1) * count // comm.size)
+
+    @classmethod
+    def of_counts(cls, comm: MPI.Comm, owned: int) -> Self:
+        return cls(comm, np.cumsum([0, *comm.allgather(owned)]))
+
+    def with_ghosts(self, needed: Any) -> "Slabs":
+        return Slabs(self.comm, self.starts, needed)
+
+    @property
+    def rows(self) -> Ints:
+        return np.r_[np.arange(self.start, self.stop), self.ghosts]
+
+    def owner(self, rows: Ints) -> Ints:
+        return np.searchsorted(self.starts, rows, side="right") - 1
+
+    def local(self, rows: Ints) -> Ints:
+        """Where these rows stand in a local array. -1 stays."""
+        own = (rows >= self.start) & (rows < self.stop)
+        places = np.where(own, rows - self.start, self.owned + np.searchsorted(self.ghosts, rows))
+        return np.where(rows < 0, -1, places)
+
+    def _scatter(self, direction: str, local: np.ndarray) -> None:
+        if self._map is None:
+            self._map = backend.index_map(
+                self.comm, self.owned, self.ghosts, self.owner(self.ghosts)
+            )
+        if (width := math.prod(local.shape[1:])) == 0:
+            return
+        if width not in self._scatterers:
+            self._scatterers[width] = backend.scatterer(self._map, width)
+        ghosts = local[self.owned : self.owned + len(self.ghosts)]
+        getattr(self._scatterers[width], direction)(local.reshape(-1), ghosts.reshape(-1))
+
+    def forward(self, local: np.ndarray) -> None:
+        """Copy the owners' values to the ghosts of a contiguous array of floats."""
+        if self.comm.size > 1:
+            self._scatter("scatter_fwd", local)
+
+    def reverse(self, local: np.ndarray) -> None:
+        """Add the ghosts' values to their owners'."""
+        if self.comm.size > 1:
+            self._scatter("scatter_rev", local)
+
+    def fetch(self, owned: np.ndarray, rows: Ints) -> np.ndarray:
+        """Any rows of an array of any type. It is meant for setting up."""
+        if self.comm.size == 1:
+            return owned[rows]
+        owners = self.owner(rows)
+        wanted = self.comm.alltoall([rows[owners == rank] for rank in range(self.comm.size)])
+        parts = self.comm.alltoall([owned[theirs - self.start] for theirs in wanted])
+        return np.concatenate(parts)[np.argsort(np.argsort(owners, kind="stable"))]
+
+    def completed(self, owned: np.ndarray) -> np.ndarray:
+        """The local array that has these owned rows."""
+        if self.comm.size == 1:
+            return owned
+        return np.concatenate([owned, self.fetch(owned, self.ghosts)])
