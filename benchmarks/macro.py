@@ -24,7 +24,9 @@ def tangent():
     problem, stress, _ = membrane((8, 8, 2), iga.Hyperelastic(iga.materials.fibre_reinforced()))
     stress.evaluator.update(tangent=True)
     moduli = stress.evaluator.gauss.function((27, 27))
-    stress.evaluator.gauss.assign(moduli, stress.evaluator.response(True).tangent)
+    stress.evaluator.gauss.assign(
+        moduli, stress.evaluator.tangents(np.flatnonzero(~stress.evaluator.void_cells))
+    )
 
     def packed(u):
         directions = [np.repeat(range(3), index).tolist() for index in multi_indices(3, 2)[1:]]

@@ -1,4 +1,4 @@
-"""Large cells: a sphere on voxels against FANS's times and against muSpectre, and the paper's cell."""
+"""Large cells: a sphere on voxels against FANS's times and muSpectre, and the paper's cell."""
 
 import time
 import warnings
@@ -75,8 +75,13 @@ def muspectre(count):
     cell = muSpectre.Cell([count] * 3, [1.0] * 3, muSpectre.Formulation.small_strain)
     materials = []
     for name, (bulk, shear) in (("matrix", MATRIX), ("sphere", SPHERE)):
-        young, poisson = 9 * bulk * shear / (3 * bulk + shear), (1.5 * bulk - shear) / (3 * bulk + shear)
-        materials.append(muSpectre.material.MaterialLinearElastic1_3d.make(cell, name, young, poisson))
+        young, poisson = (
+            9 * bulk * shear / (3 * bulk + shear),
+            (1.5 * bulk - shear) / (3 * bulk + shear),
+        )
+        materials.append(
+            muSpectre.material.MaterialLinearElastic1_3d.make(cell, name, young, poisson)
+        )
     for number, label in enumerate(labels.ravel(order="F").tolist()):
         materials[label].add_pixel(number)
     cell.initialise()
@@ -85,7 +90,9 @@ def muspectre(count):
         strain = np.zeros((3, 3))
         strain[i, j] = strain[j, i] = 1.0 if i == j else 0.5
         solver = muSpectre.solvers.KrylovSolverCG(cell, 1e-6, 1000, muSpectre.Verbosity.Silent)
-        result = muSpectre.solvers.newton_cg(cell, strain, solver, 1e-6, 1e-6, muSpectre.Verbosity.Silent)
+        result = muSpectre.solvers.newton_cg(
+            cell, strain, solver, 1e-6, 1e-6, muSpectre.Verbosity.Silent
+        )
         stresses.append(result.stress.reshape(-1, 3, 3).mean(axis=0))
     return time.perf_counter() - start, [stresses[0][0, 0], stresses[0][1, 1], stresses[3][1, 2]]
 

@@ -141,6 +141,8 @@ class RVE:
         energy: Mapping[int, UFLEnergy | None],
         image: ArrayLike | str | os.PathLike[str],
         voxel: float | Sequence[float] = 1.0,
+        *,
+        threshold: float | Sequence[float] | None = None,
         **options: Any,
     ) -> "RVE":
         """A periodic cell with the size of an image, and a cell for each voxel.
@@ -149,17 +151,18 @@ class RVE:
             energy: For each label of the image, an energy or None.
             image: Labels indexed [x, y, z], or a file for `read_image`.
             voxel: The edge length of a voxel, or one for each direction.
+            threshold: As in `read_image`, for a file that is not segmented.
             options: Those of `RVE`. The degree is the lowest that the energies allow. Where `cells`
                 cut through voxels, the sampling is by fraction.
         """
         if "size" in options or "phases" in options:
             raise TypeError("from_image takes phases and size from the image: pass voxel instead")
         with shared_errors(options.get("comm", MPI.COMM_SELF)):
-            labels = (
-                read_image(image)
-                if isinstance(image, str | os.PathLike)
-                else whole_numbers(image, "image")
-            )
+            if isinstance(image, str | os.PathLike):
+                image = read_image(image, threshold)
+            elif threshold is not None:
+                raise TypeError("threshold is for files: for an array, pass image > threshold")
+            labels = whole_numbers(image, "image")
         if labels.ndim not in (2, 3) or colour_advice(labels.shape):
             raise ValueError(
                 f"image must have 2 or 3 axes of labels, not shape {labels.shape}"

@@ -293,8 +293,11 @@ class IterativeSolver:
     def constraint_response(self) -> tuple[Floats, Floats]:
         rows, out = self._constraints.rows, self._scratch.like
         response = conjugate_gradients(
-            lambda x: self._product(x, out(x)), self._rest.free.solve,
-            np.zeros(rows.T.shape), rows.T, _STEP_ITERATIONS,
+            lambda x: self._product(x, out(x)),
+            self._rest.free.solve,
+            np.zeros(rows.T.shape),
+            rows.T,
+            _STEP_ITERATIONS,
             relative=_ACCURACY**2,
             comm=self._comm,
         ).x

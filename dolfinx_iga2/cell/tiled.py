@@ -59,7 +59,7 @@ class _TiledPoints(PointMaterial):
         self._index = tiling.index.ravel()[own]
         self.voids = ~np.isin(self._index, list(self._laws))
         weights = 2 + scattered(gauss.total)[gauss.numbers[own]]
-        self._layout = comm.allreduce(weights @ self._index)
+        self._layout, self._index = comm.allreduce(weights @ self._index), self._index[~self.voids]
 
     def version(self) -> bytes:
         return b"".join(law.version() for law in self._laws.values())

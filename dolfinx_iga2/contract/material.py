@@ -76,7 +76,7 @@ class PointMaterial:
         noise: The strain that its round-off amounts to.
         accuracy: The strain that its tolerance amounts to. An iteration that stalls may stop there.
         solves: How many points it has solved an RVE for.
-        voids: The points at which it has no material, if there can be any.
+        voids: Those of the points in `place` that have no material. It is never asked for them.
     """
 
     least_order = 1

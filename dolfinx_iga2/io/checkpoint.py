@@ -74,7 +74,7 @@ class Checkpoint:
 
 def _current(system: System, run: Run) -> Arrays:
     stress, history = system.stress, run.history
-    energy, stresses, _ = stress.response(tangent=False)
+    energy, stresses, _ = stress.response()
     arrays = {
         "displacement": stress.u.gather(),
         "energy": gather_rows(system.comm, stress.gauss.numbers, energy),

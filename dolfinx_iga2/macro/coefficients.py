@@ -1,5 +1,7 @@
 """The stress as UFL: coefficients that hold a value at each Gauss point."""
 
+from dolfinx import fem
+
 from dolfinx_iga2.contract.inputs import GRADIENTS, Inputs
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.fem.sources import Source
@@ -7,20 +9,39 @@ from dolfinx_iga2.support.arrays import Floats
 
 
 class StressCoefficients:
-    """The `energy`, and the `tensors` P, Q and R."""
+    """The `energy`, and the tensors P, Q and R that have been `made`, by their gradient's rank.
 
-    def __init__(self, gauss: GaussPoints, source: Source) -> None:
-        self._gauss, dim = gauss, gauss.mesh.patch.dim
-        self.energy = gauss.function((), "energy")
-        self.tensors = [gauss.function((dim,) * (g.rank + 1), g.conjugate) for g in GRADIENTS]
-        for function in (self.energy, *self.tensors):
-            function.source = source
+    Those beyond the `order` that the space is smooth enough for are seldom wanted, and R has 81
+    entries at each point. They are made on first use.
+    """
+
+    def __init__(self, gauss: GaussPoints, source: Source, order: int) -> None:
+        self._gauss, self._source = gauss, source
+        self.energy = self._function(-1, "energy")
+        self.made: dict[int, fem.Function] = {}
+        self._latest: tuple[Inputs, Floats] | None = None
+        for member in GRADIENTS[:order]:
+            self.tensor(member.rank)
+
+    def _function(self, rank: int, name: str) -> fem.Function:
+        function = self._gauss.function((self._gauss.mesh.patch.dim,) * (rank + 1), name)
+        function.source = self._source
+        return function
+
+    def tensor(self, rank: int) -> fem.Function:
+        """Collective, if it has to be made."""
+        if rank not in self.made:
+            self.made[rank] = self._function(rank, GRADIENTS[rank - 1].conjugate)
+            if self._latest is not None:
+                self.write_stress(*self._latest)
+        return self.made[rank]
 
     def write_stress(self, inputs: Inputs, stress: Floats) -> None:
         """The tensors beyond the order of the packed stress become zero."""
-        for member, function in zip(GRADIENTS, self.tensors):
-            if member in inputs.members:
-                self._gauss.assign(function, inputs.conjugate(stress, member.name))
+        self._latest = inputs, stress
+        for rank, function in self.made.items():
+            if rank <= inputs.order:
+                self._gauss.assign(function, inputs.conjugate(stress, GRADIENTS[rank - 1].name))
             else:
                 function.x.array[:] = 0.0
 
@@ -29,5 +50,6 @@ class StressCoefficients:
         self.write_stress(inputs, stress)
 
     def clear(self) -> None:
-        for function in (self.energy, *self.tensors):
+        self._latest = None
+        for function in (self.energy, *self.made.values()):
             function.x.array[:] = 0.0

@@ -13,7 +13,7 @@ from dolfinx_iga2.macro.coefficients import StressCoefficients
 from dolfinx_iga2.macro.kinematics import Kinematics
 from dolfinx_iga2.macro.points import MaterialPoints, describe_point
 from dolfinx_iga2.macro.regions import assign_materials
-from dolfinx_iga2.support.arrays import Floats
+from dolfinx_iga2.support.arrays import Floats, Ints
 from dolfinx_iga2.support.limits import require_memory
 from dolfinx_iga2.support.parallel import on_all_ranks, shared_errors
 
@@ -32,35 +32,33 @@ class StressEvaluator:
         V = u.function_space
         self.u, self.comm, self.dim, self.level = u, V.mesh.comm, V.mesh.patch.dim, 0
         self.gauss = gauss = GaussPoints(V.mesh, V.control.degree + 1)
-        self._require_room(order=1)
+        self._require_room(order=1, solid_points=0)
         self.coordinates = gauss.coordinates()
         materials, self.labels = assign_materials(material, regions, gauss, self.coordinates)
         memory /= max(1, sum(own.solves_cells for own in materials.values()))
         self.regions = {
-            label: MaterialPoints(own, gauss, self.coordinates, self.labels == label, memory)
+            label: MaterialPoints(own, V, gauss, self.coordinates, self.labels == label, memory)
             for label, own in materials.items()
         }
-        voids = np.zeros(gauss.count, dtype=bool)
-        for label, points in self.regions.items():
-            points.material.place(V, gauss, self.labels == label)
-            if points.material.voids is not None:
-                voids[points.rows] = points.material.voids
+        voids = np.ones(gauss.count, dtype=bool)
+        for points in self.regions.values():
+            voids[points.rows] = False
         self.void_cells = voids.reshape(-1, len(gauss.weights)).all(axis=1)
-        self.coefficients = StressCoefficients(gauss, self)
+        self.coefficients = StressCoefficients(gauss, self, V.control.basis.continuity + 1)
         self.report: Report = silent
         self._kinematics: Kinematics | None = None
         self._order = 0
         # The displacement of an evaluation that only a reader has asked for.
         self._unasked: Floats | None = None
 
-    def _require_room(self, order: int) -> None:
+    def _require_room(self, order: int, solid_points: int) -> None:
         size, total = gradients(self.dim, order).size, self.gauss.total
         functions = self.u.function_space.control.basis.local_size
-        # The tangent in a few copies, the operator B, and the coefficients with their dof maps.
-        each = 8 * (size * (5 * size + functions) + 2 * self.dim**4)
+        # The operator B, strains and coefficients; and the tangent in a few copies.
+        needed = 8 * size * (total * (functions / self.dim + 8) + solid_points * 5 * size)
         task = f"a macro problem of {total:,} Gauss points"
         with shared_errors(self.comm):
-            require_memory(each * total / self.comm.size, task, "use fewer cells or more machines")
+            require_memory(needed / self.comm.size, task, "use fewer cells or more machines")
 
     def set_order(self, order: int) -> None:
         """That of the continuum. A material that needs a higher gradient still gets it."""
@@ -68,7 +66,7 @@ class StressEvaluator:
             return
         highest = max(points.set_order(order) for points in self.regions.values())
         if self._kinematics is None or self._kinematics.inputs.order != highest:
-            self._require_room(highest)
+            self._require_room(highest, sum(len(p.sharing.numbers) for p in self.regions.values()))
             self._kinematics = Kinematics(self.u.function_space, self.gauss, highest)
         self._order = order
 
@@ -143,21 +141,49 @@ class StressEvaluator:
     def has_tangent(self) -> bool:
         return all(points.has_tangent() for points in self.regions.values())
 
-    def response(self, tangent: bool) -> Packed:
-        """The latest one, at all local points."""
-        inputs, regions = self.kinematics.inputs, list(self.regions.values())
-        if len(regions) == 1 and regions[0].response is not None:
-            return regions[0].response
-        whole = Packed.zeros(self.gauss.count, inputs.size, tangent)
-        for points in regions:
+    def response(self) -> Packed:
+        """The latest energy and stress, at all local points."""
+        inputs = self.kinematics.inputs
+        whole = Packed.zeros(self.gauss.count, inputs.size, False)
+        for points in self.regions.values():
             assert points.response is not None
-            own = points.response if tangent else points.response._replace(tangent=None)
+            own = points.response._replace(tangent=None)
             whole.set_rows(points.rows, own.converted(inputs, points.inputs))
         return whole
 
+    def tangents(self, cells: Ints) -> Floats:
+        """The latest ones, at the points of some local cells. All at once might not fit."""
+        inputs, each = self.kinematics.inputs, len(self.gauss.weights)
+        wanted = (cells[:, None] * each + np.arange(each)).ravel()
+        whole = Packed.zeros(len(wanted), inputs.size, True)
+        for points in self.regions.values():
+            assert points.response is not None
+            places: Any = slice(None)
+            rows = wanted
+            if not isinstance(points.rows, slice):
+                rows = np.searchsorted(points.rows, wanted)
+                places = np.searchsorted(points.rows, wanted, "right") > rows
+            whole.set_rows(
+                places, points.response.rows(rows[places]).converted(inputs, points.inputs)
+            )
+        assert whole.tangent is not None
+        return whole.tangent
+
+    def typical_modulus(self) -> float:
+        """Above zero, and the same on all ranks."""
+        modulus, largest, F = 0.0, 0.0, slice(self.dim**2)
+        for points in self.regions.values():
+            assert points.response is not None and points.response.tangent is not None
+            diagonal = np.abs(np.diagonal(points.response.tangent, axis1=1, axis2=2))
+            modulus = max(modulus, diagonal[:, F].max(initial=0))
+            largest = max(
+                largest, diagonal.max(initial=0), np.abs(points.response.stress).max(initial=0)
+            )
+        return max(self.comm.allgather(modulus or largest)) or 1.0
+
     def _show(self) -> None:
         if self._is_evaluated():
-            self.coefficients.write(self.kinematics.inputs, *self.response(tangent=False)[:2])
+            self.coefficients.write(self.kinematics.inputs, *self.response()[:2])
         else:
             self.coefficients.clear()
 

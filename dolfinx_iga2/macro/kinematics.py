@@ -1,5 +1,7 @@
 """Strains at the Gauss points, and the transposed operations that integrate stress and tangent."""
 
+from collections.abc import Callable
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -7,7 +9,7 @@ from dolfinx_iga2.contract.inputs import gradients
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.fem.space import SplineSpace
 from dolfinx_iga2.splines.physical import tabulate_physical, volume_factors
-from dolfinx_iga2.support.arrays import Bools, Floats, chunks
+from dolfinx_iga2.support.arrays import Bools, Floats, Ints, chunks
 
 
 class Kinematics:
@@ -26,7 +28,6 @@ class Kinematics:
             basis.local_size,
         )
         self._table, self._weights = np.empty(shape), np.empty(shape[:2])
-        self._chunks = chunks(shape[0], 4 * self.dim**2 * int(np.prod(shape[1:])))
         for part in chunks(shape[0], int(np.prod(shape[1:]))):
             own = indices[part]
             table = tabulate_physical(mesh.patch, basis, own, points.local, order)
@@ -46,18 +47,17 @@ class Kinematics:
         local = (self._table.mT @ weighted).sum(axis=1)
         np.add.at(forces.reshape(-1, self.dim), self._dofs, local)
 
-    def add_stiffness(self, tangent: Floats, factor: float, matrix: PETSc.Mat) -> None:
-        """Add factor × ∫ Bᵀ tangent B, as two matrix products for each cell."""
-        cells, points, jets, functions = self._table.shape
+    def add_stiffness(
+        self, cells: Ints, tangents: Callable[[Ints], Floats], factor: float, matrix: PETSc.Mat
+    ) -> None:
+        """Add factor × ∫ Bᵀ A B, as two matrix products for each cell. `tangents` gives their A."""
+        _, points, jets, functions = self._table.shape
         dim, dofs = self.dim, self._dofs.astype(PETSc.IntType)
-        tangent = tangent.reshape(cells, points, jets * dim, jets, dim)
-        for chunk in self._chunks:
-            # Void cells add nothing.
-            part = chunk.start + np.flatnonzero(tangent[chunk].any(axis=(1, 2, 3, 4)))
-            if (count := len(part)) == 0:
-                continue
+        for chunk in chunks(len(cells), 4 * dim**2 * points * jets * functions):
+            part, count = cells[chunk], len(cells[chunk])
+            tangent = tangents(part).reshape(count, points, jets * dim, jets, dim)
             table = self._table[part]
-            half = tangent[part].mT.reshape(count, points, -1, jets) @ table
+            half = tangent.mT.reshape(count, points, -1, jets) @ table
             tests = table * (factor * self._weights[part, :, None, None])
             tests = tests.reshape(count, -1, functions)
             local = tests.mT @ half.reshape(count, points * jets, -1)

@@ -7,6 +7,14 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_iga2.contract.material import silent
+from dolfinx_iga2.macro.linear import (
+    MULTIGRID_OPTIONS,
+    direct_options,
+    prefers_multigrid,
+    require_room_for_lu,
+)
+from dolfinx_iga2.macro.supports import rigid_motions
 from dolfinx_iga2.macro.system import System
 from dolfinx_iga2.support.arrays import Floats
 from dolfinx_iga2.support.errors import ConvergenceError
@@ -16,8 +24,14 @@ _REASON = PETSc.SNES.ConvergedReason
 # An iteration that leaves this share of the residual has stalled. The material's tolerance may be
 # the cause, but only once the residual has fallen to the second share of the step's first.
 _STALLED, _STALL_LIMIT = 0.5, 1e-5
-# Where the factorised matrix is not the whole Jacobian, each linear solve gains this factor.
-_INNER = 1e-7
+# An iterative linear solve stops at this share of the residual that Newton's method has to reach.
+_ENOUGH = 0.3
+_DEFAULTS = {
+    "snes_linesearch_type": "basic",
+    "snes_rtol": 1e-10,
+    "snes_stol": 0.0,
+    "snes_max_it": 25,
+}
 _prefixes = (f"iga_macro_{number}_" for number in itertools.count())
 
 
@@ -25,45 +39,46 @@ class NewtonError(ConvergenceError):
     """The iteration failed, though every material answered."""
 
 
-def _defaults(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
-    options: dict[str, Any] = {
-        "snes_linesearch_type": "basic",
-        "snes_rtol": 1e-10,
-        "snes_stol": 0.0,
-        "snes_max_it": 25,
-    }
-    if given.get("pc_type", "lu") in ("lu", "cholesky"):
-        options |= {"ksp_type": "preonly", "pc_type": "lu"}
-        if system.sees_voids:
-            options |= {"ksp_type": "fgmres", "ksp_rtol": _INNER, "ksp_gmres_restart": 200}
-        found = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
-        if found:
-            options["pc_factor_mat_solver_type"] = found[0]
-        elif system.comm.size > 1:
-            raise ValueError("this PETSc has no parallel LU: choose a pc_type in petsc_options")
-    return options
+def _attach_rigid_motions(system: System) -> None:
+    """The multigrid's coarse levels are made to represent them."""
+    motions = rigid_motions(system)[1]
+    sizes, modes = np.linalg.eigh(system.dot(motions, motions))
+    vectors = [system.matrix.createVecRight() for _ in sizes]
+    for vector, values in zip(vectors, (motions @ (modes / np.sqrt(sizes))).T):
+        vector.array[:] = values
+    space = PETSc.NullSpace().create(vectors=vectors, comm=system.comm)
+    system.matrix.setNearNullSpace(space)
+    for item in (space, *vectors):
+        item.destroy()
 
 
 class Newton:
-    """`norms` are the residuals of the current solve, and `monitor` hears of each."""
+    """`norms` are the residuals of the current solve, and `monitor` hears of each.
+
+    `say` hears that the multigrid has failed.
+    """
 
     def __init__(self, system: System, petsc_options: Mapping[str, Any]) -> None:
         self._system = system
         self._x, self._b = system.matrix.createVecs()
-        self._snes = PETSc.SNES().create(system.comm)
         self._prefix = next(_prefixes)
-        self._snes.setOptionsPrefix(self._prefix)
+        self._snes = self._new_snes()
         # A failure raises anyway, as an error that lets the step be cut.
-        self._options = _defaults(system, petsc_options) | {
+        self._given = {
             name: value
             for name, value in petsc_options.items()
             if not name.endswith("error_if_not_converged")
         }
+        self._direct = direct_options(system, petsc_options)
+        self._is_iterative = prefers_multigrid(system, petsc_options)
+        if self._is_iterative or petsc_options.get("pc_type") == "gamg":
+            _attach_rigid_motions(system)
         self._is_chosen = not {"snes_type", "snes_linesearch_type", "snes_max_it"}.isdisjoint(
             petsc_options
         )
         self.norms: list[float] = []
-        self.monitor: Callable[[float], None] = lambda norm: None
+        self.monitor: Callable[[float], None] = silent
+        self.say: Callable[[Any], None] = silent
         self._error: BaseException | None = None
         self._diagonal: Floats | None = None
         self._assembled = self._halted = False
@@ -85,12 +100,34 @@ class Newton:
         """
         start = self._system.u.x.array.copy()
         try:
-            return self._iterate(again, self._options)
+            return self._with_fallback(again, {})
         except NewtonError:
             if self._is_chosen or self._snes.getConvergedReason() != _REASON.DIVERGED_MAX_IT:
                 raise
         self._system.u.x.array[:] = start
-        return self._iterate(False, self._options | {"snes_linesearch_type": "bt"})
+        return self._with_fallback(False, {"snes_linesearch_type": "bt"})
+
+    def _with_fallback(self, again: bool, changes: dict[str, Any]) -> list[float]:
+        """Once the multigrid has failed, LU goes on from the last iterate, and stays."""
+        options = _DEFAULTS | self._given | changes
+        if self._is_iterative:
+            try:
+                return self._iterate(again, MULTIGRID_OPTIONS | options)
+            except NewtonError:
+                if self._snes.getConvergedReason() != _REASON.DIVERGED_LINEAR_SOLVE:
+                    raise
+                require_room_for_lu(self._system)
+            self.say("the multigrid does not converge on this problem, so LU takes over")
+            self._is_iterative, again = False, True
+            self._snes.destroy()
+            self._snes = self._new_snes()
+            self.norms.pop()
+        return self._iterate(again, self._direct | options)
+
+    def _new_snes(self) -> PETSc.SNES:
+        snes = PETSc.SNES().create(self._system.comm)
+        snes.setOptionsPrefix(self._prefix)
+        return snes
 
     def _iterate(self, again: bool, options: Mapping[str, Any]) -> list[float]:
         snes, system, database = self._snes, self._system, PETSc.Options(self._prefix)
@@ -102,6 +139,8 @@ class Newton:
         snes.setFunction(self._residual, self._b)
         snes.setJacobian(self._jacobian, system.operator, system.matrix)
         snes.setConvergenceTest(self._test)
+        if self._is_iterative:
+            snes.getKSP().setPostSolve(self._exact_on_boundary)
         # Inner solvers read their options only when they first run.
         for name, value in options.items():
             database[name] = value
@@ -117,6 +156,8 @@ class Newton:
             # PETSc would otherwise keep this object, and with it the problem, alive.
             for key in ("__function__", "__jacobian__", "__converged__"):
                 snes.setAttr(key, None)
+            if self._is_iterative:
+                snes.getKSP().setPostSolve(None)
         reason = snes.getConvergedReason()
         if self._error is not None:
             raise self._error
@@ -171,6 +212,12 @@ class Newton:
         except BaseException as error:
             self._error, self._halted = error, True
 
+    def _exact_on_boundary(self, _: Any, right: PETSc.Vec, step: PETSc.Vec) -> None:
+        """These rows have only a diagonal, yet an iteration leaves its error there too."""
+        held, diagonal = ~self._system.free, self._system.matrix.getDiagonal()
+        step.array[held] = right.array_r[held] / diagonal.array_r[held]
+        diagonal.destroy()
+
     def _target(self) -> float:
         relative, absolute, _, _ = self._snes.getTolerances()
         return max(absolute, relative * self.norms[0])
@@ -198,6 +245,8 @@ class Newton:
             return _REASON.DIVERGED_FUNCTION_NANORINF
         self.norms.append(residual)
         self.monitor(residual)
+        if self._is_iterative and "ksp_atol" not in self._given:
+            snes.getKSP().setTolerances(atol=_ENOUGH * self._target())
         if residual <= self._target():
             return _REASON.CONVERGED_FNORM_RELATIVE
         if iteration > 0:

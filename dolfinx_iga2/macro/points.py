@@ -16,6 +16,7 @@ from dolfinx_iga2.contract.material import (
 )
 from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.fem.quadrature import GaussPoints
+from dolfinx_iga2.fem.space import SplineSpace
 from dolfinx_iga2.macro.sharing import Sharing, gather_rows
 from dolfinx_iga2.support.arrays import Bools, Floats, Ints
 from dolfinx_iga2.support.errors import ConvergenceError
@@ -41,26 +42,36 @@ class MaterialPoints:
     """Its methods are collective. Their arrays have a row for each of its points in local cells.
 
     Attributes:
-        rows: Which of the local Gauss points those are.
+        rows: Which of the local Gauss points those are. Voids are left out.
         inputs: What the material is given.
     """
 
     def __init__(
-        self, material: Material, gauss: GaussPoints, coordinates: Floats, own: Bools, memory: float
+        self,
+        material: Material,
+        V: SplineSpace,
+        gauss: GaussPoints,
+        coordinates: Floats,
+        own: Bools,
+        memory: float,
     ) -> None:
-        self.comm, self.solves_cells, dim = (
-            gauss.mesh.comm,
-            material.solves_cells,
-            gauss.mesh.patch.dim,
-        )
-        self.rows: Any = slice(None) if own.all() else np.flatnonzero(own)
-        self.sharing = Sharing(self.comm, gauss.numbers[own], even=material.solves_cells)
-        self._where = self.sharing.to_workers(coordinates[own])
+        self.comm, self.solves_cells, dim = V.mesh.comm, material.solves_cells, V.mesh.patch.dim
+        self._take(own, gauss, coordinates)
         with shared_errors(self.comm):
             self.material = material.at_points(dim, self.comm, len(self._where), memory)
+        self.material.place(V, gauss, own)
+        if self.material.voids is not None:
+            solid = own.copy()
+            solid[own] = ~self.material.voids
+            self._take(solid, gauss, coordinates)
         self.inputs = gradients(dim, 1)
         self._latest: _Evaluation | None = None
         self._committed: _Evaluation | None = None
+
+    def _take(self, own: Bools, gauss: GaussPoints, coordinates: Floats) -> None:
+        self.rows: Any = slice(None) if own.all() else np.flatnonzero(own)
+        self.sharing = Sharing(self.comm, gauss.numbers[own], even=self.solves_cells)
+        self._where = self.sharing.to_workers(coordinates[own])
 
     def set_order(self, order: int) -> int:
         """Returns the order that the material gets."""

@@ -82,8 +82,8 @@ class MacroProblem:
         residual: A UFL form in a test function. Whatever else in it depends on u is differentiated.
         stress: The `HomogenizedStress` that it holds.
         bcs: Dirichlet conditions. Those from `iga.dirichletbc` follow the load factor.
-        petsc_options: Options for SNES, KSP and PC. The default is undamped Newton with LU, to a
-            relative residual of 1e-10.
+        petsc_options: Options for SNES, KSP and PC. The default is undamped Newton to a
+            relative residual of 1e-10, with LU or, for large problems, with multigrid.
     """
 
     def __init__(
@@ -185,7 +185,7 @@ class MacroProblem:
             run.history.rve_solves += system.comm.allreduce(counted[-1] - counted[-2])
             return run.history.rve_solves
 
-        stress.report = display.points_done
+        stress.report, newton.say = display.points_done, display.say
         newton.monitor = lambda norm: display.iteration_done(norm, count())
         try:
             run.set_load(run.load_at(reach))
@@ -200,7 +200,7 @@ class MacroProblem:
             run.set_load(run.load_at(run.done))
             raise
         finally:
-            stress.report = newton.monitor = silent
+            stress.report = newton.monitor = newton.say = silent
         return norms
 
     def _converge(self, history: History, display: Progress, restart: Floats | None) -> list[float]:

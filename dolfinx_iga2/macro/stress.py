@@ -1,5 +1,6 @@
 """The macro stress, as users see it."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -52,11 +53,22 @@ class HomogenizedStress:
         self.evaluator = evaluator = StressEvaluator(u, material, regions, memory)
         self.u, self.dx, self.points = u, evaluator.gauss.dx, evaluator.coordinates
         self.energy = evaluator.coefficients.energy
-        self.P, self.Q, self.R = evaluator.coefficients.tensors
+        self.P = evaluator.coefficients.tensor(1)
         self.labels, self.G = evaluator.labels, ufl.grad(ufl.grad(u))
         self.F = F = ufl.Identity(dim) + ufl.grad(u)
         self.von_mises = ufl.sqrt(ufl.max_value(von_mises_squared(self.P, F, ufl.det(F), dim), 0.0))
-        self.hyperstress_norm = ufl.sqrt(ufl.inner(self.Q, self.Q))
+
+    @functools.cached_property
+    def Q(self) -> Any:
+        return self.evaluator.coefficients.tensor(2)
+
+    @functools.cached_property
+    def R(self) -> Any:
+        return self.evaluator.coefficients.tensor(3)
+
+    @functools.cached_property
+    def hyperstress_norm(self) -> Any:
+        return ufl.sqrt(ufl.inner(self.Q, self.Q))
 
     def update(self) -> None:
         """Evaluate the material at the current `u`. Collective; `MacroProblem` does it itself."""

@@ -9,7 +9,8 @@ from dolfinx_iga2.macro.system import System
 from dolfinx_iga2.support.arrays import Floats
 
 
-def _rigid_motions(system: System) -> tuple[list[str], Floats]:
+def rigid_motions(system: System) -> tuple[list[str], Floats]:
+    """Their names, and their owned entries as columns."""
     V = system.space
     patch, dim = V.mesh.patch, V.mesh.patch.dim
     names = [f"translate along {'xyz'[k]}" for k in range(dim)]
@@ -31,7 +32,7 @@ def _rigid_motions(system: System) -> tuple[list[str], Floats]:
 
 def require_supports(system: System) -> None:
     """Each rigid motion must meet a boundary condition, or a term of the residual that resists."""
-    names, motions = _rigid_motions(system)
+    names, motions = rigid_motions(system)
     system.assemble_other_terms()
     system.matrix.assemble()
     motion, force = system.matrix.createVecs()

@@ -11,7 +11,6 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.fem import backend
 from dolfinx_iga2.fem.forms import unwatched_form
 from dolfinx_iga2.fem.sources import sources_of
@@ -33,7 +32,7 @@ def _stress_order(residual: Any, stress: StressEvaluator) -> int:
     for integral in residual.integrals():
         coefficients = ufl.algorithms.extract_coefficients(integral)
         ranks = [
-            k + 1 for k, tensor in enumerate(stress.coefficients.tensors) if tensor in coefficients
+            rank for rank, tensor in stress.coefficients.made.items() if tensor in coefficients
         ]
         expected = {"quadrature_degree": stress.gauss.degree, "quadrature_rule": "default"}
         metadata = {**expected, **integral.metadata()}
@@ -159,10 +158,7 @@ class System:
         dolfinx.fem.petsc.assemble_matrix(self.matrix, self._other_terms)
 
     def assemble_jacobian(self) -> None:
-        stress = self.stress
-        response = stress.response(tangent=True)
-        tangent, factor = response.tangent, self._virtual_work_factor(response)
-        assert tangent is not None
+        stress, factor = self.stress, self._virtual_work_factor()
         self.assemble_other_terms()
         if self._in_voids is not None:
             self._in_voids.zeroEntries()
@@ -170,24 +166,21 @@ class System:
             self._in_voids.assemble()
         if factor is None:
             moduli, general = self._general_jacobian
-            stress.gauss.assign(moduli, tangent)
+            stress.gauss.assign(moduli, stress.tangents(np.arange(len(stress.void_cells))))
             dolfinx.fem.petsc.assemble_matrix(self.matrix, general)
         else:
-            stress.kinematics.add_stiffness(tangent, factor, self.matrix)
+            solid = np.flatnonzero(~stress.void_cells)
+            stress.kinematics.add_stiffness(solid, stress.tangents, factor, self.matrix)
         self.matrix.assemble()
 
-    def _virtual_work_factor(self, response: Packed) -> float | None:
+    def _virtual_work_factor(self) -> float | None:
         """c, if the stress enters the residual as c ∫ (P : ∇v + Q ⋮ ∇∇v + …); else None.
 
         The residual is asked, with a scattered change of the stress: a wrong answer here could
         slow Newton down, but not change what it converges to.
         """
         stress, kinematics = self.stress, self.stress.kinematics
-        dim, inputs = kinematics.dim, kinematics.inputs
-        assert response.tangent is not None
-        largest = [np.abs(part).max(initial=0) for part in (response.stress, response.tangent)]
-        modulus = np.abs(response.tangent[:, : dim**2, : dim**2]).max(initial=0)
-        scale = max(self.comm.allgather(modulus or max(largest))) or 1.0
+        inputs, response, scale = kinematics.inputs, stress.response(), stress.typical_modulus()
         lengths = inputs.length_powers(kinematics.cell_size)
         change = scale * lengths * scattered(*response.stress.shape)
         before = self.forces()
@@ -214,7 +207,8 @@ class System:
         packed = moduli * ufl.as_vector(gradients)
         shares = [packed[k] / int(count) for k, count in enumerate(inputs.repeats)]
         terms = []
-        for places, tensor in zip(inputs.places.values(), stress.coefficients.tensors):
+        for rank, places in enumerate(inputs.places.values(), start=1):
+            tensor = stress.coefficients.tensor(rank)
             entries = np.empty(places.shape, dtype=object)
             for entry, place in np.ndenumerate(places):
                 entries[entry] = shares[place]

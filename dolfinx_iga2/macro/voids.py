@@ -47,9 +47,13 @@ class Voids:
         kinematics, dim = Kinematics(V, gauss, 1, void_cells), V.block_size
         unit = np.eye(dim * dim).reshape(dim, dim, -1)
         moduli = (unit + unit.swapaxes(0, 1)).reshape(dim * dim, -1)
-        points = int(void_cells.sum()) * len(gauss.weights)
         fill = backend.create_cell_matrix(V, void_cells)
-        kinematics.add_stiffness(np.broadcast_to(moduli, (points, *moduli.shape)), 1.0, fill)
+        kinematics.add_stiffness(
+            np.arange(void_cells.sum()),
+            lambda cells: np.broadcast_to(moduli, (len(cells), len(gauss.weights), *moduli.shape)),
+            1.0,
+            fill,
+        )
         fill.assemble()
         own, others = (
             PETSc.IS().createGeneral(

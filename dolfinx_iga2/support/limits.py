@@ -27,6 +27,10 @@ _CGROUP_FILES = (
 )
 
 
+class TooLargeError(ValueError):
+    """There is no room for the work."""
+
+
 def require_at_most(value: int, limit: int, name: str) -> None:
     if value > limit:
         raise ValueError(f"{name} is {value:,}, and the limit is {limit:,}")
@@ -79,7 +83,7 @@ def memory_per_rank() -> float:
 
 def require_memory(needed: float, task: str, remedy: str) -> None:
     if needed > _TRIFLE and needed > (room := memory_per_rank()):
-        raise ValueError(
+        raise TooLargeError(
             f"{task} needs about {needed / 1e9:,.1f} GB of memory on each rank, and the limit is "
             f"the {max(room, 0) / 1e9:,.1f} GB that it can spare: {remedy}"
         )
