@@ -57,9 +57,10 @@ class Expectation(NamedTuple):
 class ErrorEstimate:
     """The recent checks, and the states that are known to buckle.
 
-    On the branches that the cell has at rest, the error is taken to fall no faster than the
-    novelty, and to rise with its cube. On other branches the response may have kinks. There the
-    distance to the nearest anchor takes the novelty's place, and only such checks count.
+    On the branches that the cell has at rest, the error is taken to be in proportion to the
+    novelty, and beyond the checks to rise with its cube. On other branches the response may have
+    kinks. There the distance to the nearest anchor takes the novelty's place, and only such checks
+    count.
     And since the correction is only quadratic in g, some error stays that grows with the square of
     g's distance from the anchor's.
     """
@@ -196,8 +197,9 @@ def _beyond_order(gaps: Floats, checked: Floats, errors: Floats) -> Floats:
 def _extrapolated(now: Floats, then: Floats, rates: Floats, far: float) -> Floats:
     """[state, stress], from each check's `rates` at its own novelty or distance, `then`."""
     result = np.zeros((len(now), rates.shape[1]))
-    for before, rate in zip(np.maximum(then, _NEAREST_SHARE * then.max(initial=_SAME)), rates):
-        ratio = now / before
-        result = np.maximum(result, np.outer(np.maximum(ratio, ratio**3), rate))
+    widest = then.max(initial=_SAME)
+    growth = now * np.maximum(now / widest, 1.0) ** 2
+    for before, rate in zip(np.maximum(then, _NEAREST_SHARE * widest), rates):
+        result = np.maximum(result, np.outer(growth / before, rate))
     result[now > (min(_REACH * then.max(), far) if len(then) >= LEAST_CHECKS else -1.0)] = np.inf
     return result

@@ -33,6 +33,8 @@ _NEAR_FLOOR = 1.5
 _GOOD_ENOUGH = 0.3
 # A training solve starts far from its answer, and so costs as much as this many warm ones.
 _COLD_START = 2.0
+# A state that stays in doubt is solved about so often in a macro step.
+_EVALUATIONS = 3
 # An audit solves at least two states, and more while they cost under a share of an evaluation.
 _LEAST_AUDITED, _AUDIT_SHARE, _MOST_AUDITED = 2, 0.1, 8
 # It also takes the most compressed state and those farthest on a branch, if at a record.
@@ -118,7 +120,7 @@ class Trainer:
             doubtful[list(self.solved)] = False
             left = comm.allreduce(int(doubtful.sum()))
             each = self._round_size(left) if left else 1
-            if left and (added >= surrogates.MOST_ANCHORS or not self._affords(each)):
+            if left and (added >= surrogates.MOST_ANCHORS or not self._pays(each, left)):
                 return self._checked_once_more(excess, allowance, each, is_tested)
             if not left and is_tested:
                 return excess <= 1
@@ -157,10 +159,12 @@ class Trainer:
         )
         return work + budget.checking_work(surrogate, anchors - len(surrogate.x))
 
-    def _affords(self, each: int) -> bool:
-        anchors = len(self._surrogate.x) + each * self._comm.size
-        cold = each * _COLD_START * self._model.solver.work(True)
-        return self._account.affords(self._round_work(anchors) + cold)
+    def _pays(self, each: int, doubtful: int) -> bool:
+        """Whether a round is affordable, and cheaper than leaving doubtful states to the cell."""
+        ranks, solve = self._comm.size, self._model.solver.work(True)
+        work = self._round_work(len(self._surrogate.x) + each * ranks) + each * _COLD_START * solve
+        in_full = _EVALUATIONS * solve * -(-doubtful // ranks)
+        return self._account.affords(work) and (self._account.has_credit or work < in_full)
 
     def _pick(self, wanted: Bools, excess: Floats, each: int, extreme: float = 1.0) -> States:
         """About `each` states a rank, the same on all: the most doubtful, as unlike as can be.
