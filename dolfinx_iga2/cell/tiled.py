@@ -69,7 +69,7 @@ class _TiledPoints(PointMaterial):
         return {"tiled phases": np.array([self._layout]), **laws}
 
     def evaluate(self, inputs: Inputs, values: Floats, tangent: bool, report: Report) -> Packed:
-        response = Packed.zeros(len(values), inputs.size, True)
+        response = Packed.zeros(len(values), inputs.size, tangent)
         for position, law in self._laws.items():
             rows = np.flatnonzero(self._index == position)
             with renumbered(rows):

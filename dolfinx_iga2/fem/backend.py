@@ -149,11 +149,12 @@ def create_form(
 def create_cell_matrix(V: Any, cells: Any = slice(None), without: Any = None) -> Any:
     """A PETSc matrix with room for the couplings of the local `cells`.
 
+    It is stored in blocks, which makes assembly several times faster.
     The local control points marked in `without` get only a diagonal, and assembly passes them by.
     """
     numbers = np.arange(len(V.dofmap.list))[cells]
     matrix = dolfinx.fem.petsc.create_matrix(
-        create_form(V.mesh, [V, V], [("cell", 0, numbers)], [], [])
+        create_form(V.mesh, [V, V], [("cell", 0, numbers)], [], []), kind="baij"
     )
     if without is not None:
         nodes, size = matrix.getLGMap()[0].block_indices, V.block_size

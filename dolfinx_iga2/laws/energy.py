@@ -79,7 +79,7 @@ class PointLaw(abc.ABC):
         """∂²Ψ/∂z² for each row of z."""
         entries = self._run(self.library.second, z, self.num_entries + 1)
         entries[:, -1] = 0.0
-        return entries[:, self.slots]
+        return entries.take(self.slots, axis=1)
 
 
 class Energy(PointLaw):

@@ -62,13 +62,15 @@ class EnergyPoints(PointMaterial):
         return {"material": self._energy.signature()}
 
     def evaluate(self, inputs: Inputs, values: Floats, tangent: bool, report: Report) -> Packed:
-        return _respond(self._energy, inputs, values)
+        return _respond(self._energy, inputs, values, tangent)
 
 
-def _respond(law: Energy, inputs: Inputs, values: Floats) -> Packed:
+def _respond(law: Energy, inputs: Inputs, values: Floats, tangent: bool = True) -> Packed:
     law.refresh()
-    energy, stress, moduli = law(law.inputs.converted(values, inputs))
-    broken = ~np.isfinite(energy + stress.sum(axis=1) + moduli.sum(axis=(1, 2)))
+    z = law.inputs.converted(values, inputs)
+    (energy, stress), moduli = law.first(z), law.second(z) if tangent else None
+    total = energy + stress.sum(axis=1) + (0.0 if moduli is None else moduli.sum(axis=(1, 2)))
+    broken = ~np.isfinite(total)
     if broken.any():
         raise ConvergenceError("the energy or a derivative is not finite", int(broken.argmax()))
     return Packed(energy, stress, moduli).converted(inputs, law.inputs)

@@ -11,17 +11,18 @@ from dolfinx_iga2.support.arrays import Floats
 class StressCoefficients:
     """The `energy`, and the tensors P, Q and R that have been `made`, by their gradient's rank.
 
-    Those beyond the `order` that the space is smooth enough for are seldom wanted, and R has 81
+    Those that the space's `continuity` does not allow in a residual are seldom wanted, and R has 81
     entries at each point. They are made on first use.
     """
 
-    def __init__(self, gauss: GaussPoints, source: Source, order: int) -> None:
+    def __init__(self, gauss: GaussPoints, source: Source, continuity: float) -> None:
         self._gauss, self._source = gauss, source
         self.energy = self._function(-1, "energy")
         self.made: dict[int, fem.Function] = {}
         self._latest: tuple[Inputs, Floats] | None = None
-        for member in GRADIENTS[:order]:
-            self.tensor(member.rank)
+        for member in GRADIENTS:
+            if member.rank <= continuity + 1:
+                self.tensor(member.rank)
 
     def _function(self, rank: int, name: str) -> fem.Function:
         function = self._gauss.function((self._gauss.mesh.patch.dim,) * (rank + 1), name)

@@ -44,7 +44,7 @@ class StressEvaluator:
         for points in self.regions.values():
             voids[points.rows] = False
         self.void_cells = voids.reshape(-1, len(gauss.weights)).all(axis=1)
-        self.coefficients = StressCoefficients(gauss, self, V.control.basis.continuity + 1)
+        self.coefficients = StressCoefficients(gauss, self, V.control.basis.continuity)
         self.report: Report = silent
         self._kinematics: Kinematics | None = None
         self._order = 0

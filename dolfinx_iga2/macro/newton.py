@@ -8,13 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_iga2.contract.material import silent
-from dolfinx_iga2.macro.linear import (
-    MULTIGRID_OPTIONS,
-    direct_options,
-    prefers_multigrid,
-    require_room_for_lu,
-)
-from dolfinx_iga2.macro.supports import rigid_motions
+from dolfinx_iga2.macro.linear import LinearSolves
 from dolfinx_iga2.macro.system import System
 from dolfinx_iga2.support.arrays import Floats
 from dolfinx_iga2.support.errors import ConvergenceError
@@ -24,8 +18,6 @@ _REASON = PETSc.SNES.ConvergedReason
 # An iteration that leaves this share of the residual has stalled. The material's tolerance may be
 # the cause, but only once the residual has fallen to the second share of the step's first.
 _STALLED, _STALL_LIMIT = 0.5, 1e-5
-# An iterative linear solve stops at this share of the residual that Newton's method has to reach.
-_ENOUGH = 0.3
 _DEFAULTS = {
     "snes_linesearch_type": "basic",
     "snes_rtol": 1e-10,
@@ -39,19 +31,6 @@ class NewtonError(ConvergenceError):
     """The iteration failed, though every material answered."""
 
 
-def _attach_rigid_motions(system: System) -> None:
-    """The multigrid's coarse levels are made to represent them."""
-    motions = rigid_motions(system)[1]
-    sizes, modes = np.linalg.eigh(system.dot(motions, motions))
-    vectors = [system.matrix.createVecRight() for _ in sizes]
-    for vector, values in zip(vectors, (motions @ (modes / np.sqrt(sizes))).T):
-        vector.array[:] = values
-    space = PETSc.NullSpace().create(vectors=vectors, comm=system.comm)
-    system.matrix.setNearNullSpace(space)
-    for item in (space, *vectors):
-        item.destroy()
-
-
 class Newton:
     """`norms` are the residuals of the current solve, and `monitor` hears of each.
 
@@ -59,7 +38,7 @@ class Newton:
     """
 
     def __init__(self, system: System, petsc_options: Mapping[str, Any]) -> None:
-        self._system = system
+        self._system, self._linear = system, LinearSolves(system, petsc_options)
         self._x, self._b = system.matrix.createVecs()
         self._prefix = next(_prefixes)
         self._snes = self._new_snes()
@@ -69,10 +48,6 @@ class Newton:
             for name, value in petsc_options.items()
             if not name.endswith("error_if_not_converged")
         }
-        self._direct = direct_options(system, petsc_options)
-        self._is_iterative = prefers_multigrid(system, petsc_options)
-        if self._is_iterative or petsc_options.get("pc_type") == "gamg":
-            _attach_rigid_motions(system)
         self._is_chosen = not {"snes_type", "snes_linesearch_type", "snes_max_it"}.isdisjoint(
             petsc_options
         )
@@ -85,12 +60,13 @@ class Newton:
         self._first = 0
 
     def destroy(self) -> None:
-        for item in (self._snes, self._x, self._b, self._system):
+        for item in (self._snes, self._linear.matrix, self._x, self._b, self._system):
             item.destroy()
 
     def drop_factorisation(self) -> None:
         """Collective, so not to be left to a destructor, which ranks run at different times."""
         self._snes.getKSP().reset()
+        self._linear.forget()
 
     def solve(self, again: bool = False) -> list[float]:
         """Bring u to equilibrium, or raise. `again` goes on, to the same target, from the last.
@@ -108,21 +84,20 @@ class Newton:
         return self._with_fallback(False, {"snes_linesearch_type": "bt"})
 
     def _with_fallback(self, again: bool, changes: dict[str, Any]) -> list[float]:
-        """Once the multigrid has failed, LU goes on from the last iterate, and stays."""
-        options = _DEFAULTS | self._given | changes
-        if self._is_iterative:
+        """Where the multigrid fails, another linear solver goes on from the last iterate."""
+        linear = self._linear
+        while True:
             try:
-                return self._iterate(again, MULTIGRID_OPTIONS | options)
+                return self._iterate(again, _DEFAULTS | linear.options | self._given | changes)
             except NewtonError:
-                if self._snes.getConvergedReason() != _REASON.DIVERGED_LINEAR_SOLVE:
+                reason = self._snes.getConvergedReason()
+                if not linear.is_iterative or reason != _REASON.DIVERGED_LINEAR_SOLVE:
                     raise
-                require_room_for_lu(self._system)
-            self.say("the multigrid does not converge on this problem, so LU takes over")
-            self._is_iterative, again = False, True
+            linear.recover()
+            if not linear.is_iterative:
+                self.say("the multigrid does not converge on this problem, so LU takes over")
             self._snes.destroy()
-            self._snes = self._new_snes()
-            self.norms.pop()
-        return self._iterate(again, self._direct | options)
+            self._snes, self.norms, again = self._new_snes(), self.norms[:-1], True
 
     def _new_snes(self) -> PETSc.SNES:
         snes = PETSc.SNES().create(self._system.comm)
@@ -137,10 +112,10 @@ class Newton:
             system.fill_voids()
         self._x.array[:] = system.u.x.array[: system.owned]
         snes.setFunction(self._residual, self._b)
-        snes.setJacobian(self._jacobian, system.operator, system.matrix)
+        snes.setJacobian(self._jacobian, system.operator, self._linear.matrix)
         snes.setConvergenceTest(self._test)
-        if self._is_iterative:
-            snes.getKSP().setPostSolve(self._exact_on_boundary)
+        if self._linear.is_iterative:
+            snes.getKSP().setPostSolve(self._linear.after_solve)
         # Inner solvers read their options only when they first run.
         for name, value in options.items():
             database[name] = value
@@ -156,8 +131,6 @@ class Newton:
             # PETSc would otherwise keep this object, and with it the problem, alive.
             for key in ("__function__", "__jacobian__", "__converged__"):
                 snes.setAttr(key, None)
-            if self._is_iterative:
-                snes.getKSP().setPostSolve(None)
         reason = snes.getConvergedReason()
         if self._error is not None:
             raise self._error
@@ -209,14 +182,9 @@ class Newton:
             if not self._assembled:
                 system.assemble_jacobian()
                 self._diagonal = system.constrain()
+            self._linear.take_up_jacobian()
         except BaseException as error:
             self._error, self._halted = error, True
-
-    def _exact_on_boundary(self, _: Any, right: PETSc.Vec, step: PETSc.Vec) -> None:
-        """These rows have only a diagonal, yet an iteration leaves its error there too."""
-        held, diagonal = ~self._system.free, self._system.matrix.getDiagonal()
-        step.array[held] = right.array_r[held] / diagonal.array_r[held]
-        diagonal.destroy()
 
     def _target(self) -> float:
         relative, absolute, _, _ = self._snes.getTolerances()
@@ -245,8 +213,7 @@ class Newton:
             return _REASON.DIVERGED_FUNCTION_NANORINF
         self.norms.append(residual)
         self.monitor(residual)
-        if self._is_iterative and "ksp_atol" not in self._given:
-            snes.getKSP().setTolerances(atol=_ENOUGH * self._target())
+        self._linear.aim(snes.getKSP(), self.norms, self._target())
         if residual <= self._target():
             return _REASON.CONVERGED_FNORM_RELATIVE
         if iteration > 0:

@@ -55,6 +55,7 @@ class Voids:
             fill,
         )
         fill.assemble()
+        fill = fill.convert("aij")
         own, others = (
             PETSc.IS().createGeneral(
                 (fill.getOwnershipRange()[0] + np.flatnonzero(mask)).astype(PETSc.IntType),
