@@ -20,7 +20,7 @@ from dolfinx_iga2.contract.response import von_mises_squared
 from dolfinx_iga2.fem.mesh import CELL_NAMES
 from dolfinx_iga2.splines.jets import product_rule
 from dolfinx_iga2.splines.tensor import along_axes
-from dolfinx_iga2.support.arrays import Floats, Ints, chunks, lattice
+from dolfinx_iga2.support.arrays import Floats, Ints, chunks, determinants, lattice
 from dolfinx_iga2.support.limits import require_memory
 from dolfinx_iga2.support.parallel import one_blas_thread, summed
 
@@ -63,13 +63,6 @@ class _Points(NamedTuple):
     stress: Floats
     F: Floats
     J: Floats
-
-
-def _determinants(F: Floats) -> Floats:
-    """LAPACK would take a call for each."""
-    if F.shape[-1] == 2:
-        return F[:, 0, 0] * F[:, 1, 1] - F[:, 0, 1] * F[:, 1, 0]
-    return np.einsum("ni,ni->n", F[:, 0], np.cross(F[:, 1], F[:, 2]))
 
 
 def _equilibrium(
@@ -133,7 +126,7 @@ class MicroFields:
         stress = problem.micro_response(codes, z, tangent=False).stress
         solid = problem.weights(cells).ravel() / weights * (codes >= 0)
         F = np.where((codes >= 0)[:, None, None], micro.tensor(z, "F"), np.eye(grid.dim))
-        return _Points(X, weights, solid, z, stress, F, _determinants(F))
+        return _Points(X, weights, solid, z, stress, F, determinants(F))
 
     def _sums(self, cells: slice) -> tuple[float, Floats, Floats, Floats, Floats]:
         (X, weights, solid, z, stress, _, J), micro = self._at_points(cells), self._micro

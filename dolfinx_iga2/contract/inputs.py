@@ -67,11 +67,11 @@ class Inputs:
 
     def tensor(self, values: Floats, name: str) -> Floats:
         """One input of packed values, as a full tensor."""
-        return values[..., self.places[name]]
+        return values.take(self.places[name], axis=-1)
 
     def conjugate(self, stress: Floats, name: str) -> Floats:
         """The part of a packed stress that does work on one input, as a full tensor."""
-        return stress[..., self.places[name]] / self.repeats[self.places[name]]
+        return self.tensor(stress, name) / self.repeats[self.places[name]]
 
     def converted(self, values: Floats, source: "Inputs") -> Floats:
         """Values in another layout, in this one. An input that they lack is zero."""

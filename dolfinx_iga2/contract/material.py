@@ -11,7 +11,7 @@ from dolfinx_iga2.contract.inputs import Inputs
 from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.fem.space import SplineSpace
-from dolfinx_iga2.support.arrays import EPSILON, Bools, Floats, Ints
+from dolfinx_iga2.support.arrays import EPSILON, Bools, Floats, Ints, determinants
 from dolfinx_iga2.support.errors import ConvergenceError
 
 # Is told the share of an evaluation that is done.
@@ -23,7 +23,7 @@ def silent(_: float) -> None:
 
 
 def require_positive_volume(inputs: Inputs, values: Floats) -> None:
-    volumes = np.linalg.det(inputs.tensor(values, "F"))
+    volumes = determinants(inputs.tensor(values, "F"))
     if not (volumes > 0).all():
         raise ConvergenceError(f"det F is {volumes.min():.3g}", int(volumes.argmin()))
 

@@ -15,7 +15,7 @@ import scipy.linalg
 from dolfinx_iga2.contract.inputs import Inputs, gradients
 from dolfinx_iga2.laws import codegen
 from dolfinx_iga2.laws.translate import Translation
-from dolfinx_iga2.support.arrays import Floats, Ints, scattered
+from dolfinx_iga2.support.arrays import Floats, Ints, chunks, scattered
 from dolfinx_iga2.support.build import address, c_source, call, load_library, vector_lanes
 
 # -O2 takes several times as long on straight-line code, and gains nothing but FMA contraction.
@@ -77,9 +77,12 @@ class PointLaw(abc.ABC):
 
     def second(self, z: Floats) -> Floats:
         """∂²Ψ/∂z² for each row of z."""
-        entries = self._run(self.library.second, z, self.num_entries + 1)
-        entries[:, -1] = 0.0
-        return entries.take(self.slots, axis=1)
+        moduli = np.empty((len(z), self.size, self.size))
+        for part in chunks(len(z), 8 * self.size**2):
+            entries = self._run(self.library.second, z[part], self.num_entries + 1)
+            entries[:, -1] = 0.0
+            entries.take(self.slots, axis=1, out=moduli[part], mode="wrap")
+        return moduli
 
 
 class Energy(PointLaw):

@@ -53,14 +53,20 @@ class Kinematics:
         """Add factor × ∫ Bᵀ A B, as two matrix products for each cell. `tangents` gives their A."""
         _, points, jets, functions = self._table.shape
         dim, dofs = self.dim, self._dofs.astype(PETSc.IntType)
-        for chunk in chunks(len(cells), 4 * dim**2 * points * jets * functions):
-            part, count = cells[chunk], len(cells[chunk])
+        parts = chunks(len(cells), 6 * dim**2 * points * jets * functions)
+        most = parts[0].stop if parts else 0
+        # Fresh arrays for each part would cost more in page faults than the products do.
+        half = np.empty((most, points, jets * dim * dim, functions))
+        local = np.empty((most, functions, dim * dim * functions))
+        values = np.empty((most, functions * dim, functions, dim))
+        for part in map(cells.__getitem__, parts):
+            count, table = len(part), self._table[part]
             tangent = tangents(part).reshape(count, points, jets * dim, jets, dim)
-            table = self._table[part]
-            half = tangent.mT.reshape(count, points, -1, jets) @ table
-            tests = table * (factor * self._weights[part, :, None, None])
-            tests = tests.reshape(count, -1, functions)
-            local = tests.mT @ half.reshape(count, points * jets, -1)
-            local = np.ascontiguousarray(local.reshape(count, -1, dim, functions).mT)
-            for nodes, values in zip(dofs[part], local):
-                matrix.setValuesBlockedLocal(nodes, nodes, values, PETSc.InsertMode.ADD)
+            np.matmul(tangent.mT.reshape(count, points, -1, jets), table, out=half[:count])
+            table *= factor * self._weights[part, :, None, None]
+            tests = table.reshape(count, -1, functions).mT
+            np.matmul(tests, half[:count].reshape(count, points * jets, -1), out=local[:count])
+            for k in range(dim):
+                values[..., k] = local.reshape(most, -1, dim, functions)[:, :, k]
+            for nodes, own in zip(dofs[part], values):
+                matrix.setValuesBlockedLocal(nodes, nodes, own, PETSc.InsertMode.ADD)

@@ -34,8 +34,7 @@ _MULTIGRID: dict[str, Any] = {
     "pc_gamg_reuse_interpolation": True,
     "pc_gamg_coarse_eq_limit": 1000,
     "mg_levels_ksp_max_it": 1,
-    "mg_fine_ksp_type": "richardson",
-    "mg_fine_pc_type": "sor",
+    "pc_gamg_graph_symmetrize": False,
 }
 
 
@@ -70,7 +69,7 @@ class LinearSolves:
             self._system.matrix.convert("aij", self.matrix)
 
     def aim(self, solver: PETSc.KSP, norms: Sequence[float], target: float) -> None:
-        """Keep Newton's convergence quadratic, and solve no further (Eisenstat and Walker, 1996)."""
+        """Solve only as far as keeps Newton quadratic (Eisenstat and Walker, 1996)."""
         if self.is_iterative and {"ksp_rtol", "ksp_atol"}.isdisjoint(self._given):
             gain = _LEAST_GAIN if len(norms) < 2 else 0.1 * (norms[-1] / norms[-2]) ** 2
             solver.setTolerances(

@@ -86,7 +86,7 @@ class System:
         self.operator = self.matrix = backend.create_cell_matrix(V, without=nodes)
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._vector = dolfinx.la.vector(V.dofmap.index_map, V.block_size)
-        self._probed: tuple[object, Floats] | None = None
+        self._probed: tuple[object, Floats, Floats] | None = None
         self._voids: Voids | None = None
         self._in_voids: PETSc.Mat | None = None
         if not on_all_ranks(self.comm, not (following := self.unsupported & ~self.fixed).any()):
@@ -183,16 +183,16 @@ class System:
         stress, kinematics = self.stress, self.stress.kinematics
         inputs, response, scale = kinematics.inputs, stress.response(), stress.typical_modulus()
         lengths = inputs.length_powers(kinematics.cell_size)
-        change = scale * lengths * scattered(*response.stress.shape)
+        if self._probed is None or self._probed[0] is not kinematics:
+            unit = lengths * scattered(*response.stress.shape)
+            self._vector.array[:] = 0.0
+            kinematics.add_forces(unit, self._vector.array)
+            self._probed = kinematics, unit, self._summed()
+        change, expected = (scale * part for part in self._probed[1:])
         before = self.forces()
         stress.coefficients.write_stress(inputs, response.stress + change)
         actual = self.forces() - before
         stress.coefficients.write_stress(inputs, response.stress)
-        if self._probed is None or self._probed[0] is not kinematics:
-            self._vector.array[:] = 0.0
-            kinematics.add_forces(change / scale, self._vector.array)
-            self._probed = kinematics, self._summed()
-        expected = scale * self._probed[1]
         factor = self.dot(expected, actual) / self.dot(expected, expected)
         gap = actual - factor * expected
         return factor if self.dot(gap, gap) <= 1e-18 * self.dot(actual, actual) else None

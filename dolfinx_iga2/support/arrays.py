@@ -93,6 +93,15 @@ def lattice(axes: list[Any]) -> NDArray[Any]:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
+def determinants(matrices: Floats) -> Floats:
+    """Of many 2 × 2 or 3 × 3 ones. LAPACK would take a call for each."""
+    a = np.moveaxis(matrices, (-2, -1), (0, 1))
+    if len(a) == 2:
+        return a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0]
+    minors = (a[1, j - 2] * a[2, j - 1] - a[1, j - 1] * a[2, j - 2] for j in range(3))
+    return np.sum([a[0, j] * minor for j, minor in enumerate(minors)], axis=0)
+
+
 def aligned_zeros(*shape: int, dtype: Any = np.float64) -> Any:
     """Zeros that start on a cache line, so that no vector load straddles two."""
     raw = np.zeros(math.prod(shape) + 64, dtype)
