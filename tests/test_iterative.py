@@ -123,9 +123,8 @@ def test_loose_rods_hinges_and_islands_have_the_stiffness_of_what_is_held():
     exact[0, 0] = 3.0 * image.mean()
     # One voxel hangs on an edge, one on its corner, and one floats.
     image[2, 3, 3] = image[3, 4, 2] = image[6, 1, 5] = 1
-    rve = iga.RVE.from_image(cell, image)
+    rve = iga.RVE.from_image(cell, image, solver="iterative")
     found = rve.moduli()
-    assert rve.solver == "iterative"
     # The hinged voxel is stretched along its edge.
     assert 0 < found[0, 0] - exact[0, 0] < 3.0 / image.size
     found[0, 0] = 0.0

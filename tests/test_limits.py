@@ -31,7 +31,7 @@ for call in json.loads(sys.argv[1]):
         eval(call)
         outcomes[call] = "accepted"
     except Exception as error:
-        outcomes[call] = f"{type(error).__name__}: {error}"
+        outcomes[call] = f"{'ValueError' if isinstance(error, ValueError) else type(error)}: {error}"
 print(json.dumps(outcomes))
 """
 TOO_LARGE = [
@@ -53,7 +53,8 @@ TOO_LARGE = [
     "iga.RVE(rubber, cells=(2, 2), degree=50)",
     "iga.RVE(rubber, cells=(2, 2, 2), degree=50)",
     "iga.RVE(rubber, cells=(10**9, 2))",
-    "iga.RVE(rubber, cells=24, boundary='periodic')",
+    "iga.RVE(rubber, cells=24, boundary='periodic', solver='direct')",
+    "iga.RVE(rubber, cells=256, degree=1)",
     "iga.RVE(rubber, np.broadcast_to(0, (5000,) * 3), cells=4)",
     "rve.homogenize(many)",
     "rve.homogenize(many[: 10**6])",

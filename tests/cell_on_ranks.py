@@ -1,0 +1,68 @@
+"""Cells that all ranks share: cell_on_ranks.py DIRECTORY. On one rank, the direct solver answers."""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from helpers import blotches, cantilever, classical, gradient_neo_hooke, random_strain
+
+import dolfinx_iga2 as iga
+
+comm, output = MPI.COMM_WORLD, Path(sys.argv[1])
+BALL = iga.microstructures.spheres([0.4, -0.03, 0.04], 0.3, period=1.0)
+# No number of layers is a multiple of 2 or 3.
+CELLS = {
+    "void across the ranks": ({0: classical(1.0), 1: None}, BALL, 1.0, (7, 6, 5), 1, "periodic"),
+    "clamped": ({0: classical(1.0), 1: classical(7.0)}, blotches(2), (1, 0.8), (19, 14), 2),
+    "gradient": (
+        {0: gradient_neo_hooke(1.0), 1: gradient_neo_hooke(4.0)},
+        blotches(2),
+        1.0,
+        (17, 16),
+        2,
+        "periodic-mean",
+    ),
+}
+
+
+def responses(name):
+    rve = iga.RVE(*CELLS[name], sampling="fraction", comm=comm)
+    response = rve.homogenize(*random_strain(rve.dim))
+    micro = rve.micro()
+    micro.write_image(output / f"{name}.vti")
+    found = {part: getattr(response, part) for part in ("P", "Q", "dP_dF", "dQ_dG")}
+    found |= {"moduli": rve.moduli(), "moment": micro.P_moment, "volume": rve.volume_fractions[1]}
+    if rve.boundary != "dirichlet":
+        found["D"] = rve.gradient_moduli().dQ_dG
+    return {f"{name}: {part}": np.ravel(value).tolist() for part, value in found.items()}
+
+
+def errors():
+    rve, messages = iga.RVE(*CELLS["clamped"], comm=comm), []
+    for attempt in (
+        lambda: rve.homogenize((1 + comm.rank / 100) * np.eye(2)),
+        lambda: iga.RVE(CELLS["clamped"][0], blotches(2) * (comm.rank > 0), comm=comm),
+        lambda: iga.RVE({0: classical(1.0)}, lambda x: x[0] > 0.4, cells=(8, 8), comm=comm),
+        lambda: iga.RVE.from_image({0: classical(1.0)}, output / "absent.png", comm=comm),
+        lambda: iga.RVE(classical(1.0), cells=(8, 8), solver="direct", comm=comm),
+        rve.reduced,
+        lambda: cantilever(rve),
+    ):
+        try:
+            attempt()
+            messages.append("")
+        except Exception as error:
+            messages.append(str(error))
+    return comm.allgather(messages)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", iga.AccuracyWarning)
+    results = {key: value for name in CELLS for key, value in responses(name).items()}
+    results["errors"] = errors() if comm.size > 1 else []
+    if comm.rank == 0:
+        (output / "results.json").write_text(json.dumps(results))
