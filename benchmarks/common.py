@@ -1,11 +1,15 @@
 """Timing, and running one measurement in a process of its own."""
 
+import contextlib
+import io
 import json
 import os
 import resource
 import shutil
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 from pathlib import Path
 
@@ -33,6 +37,18 @@ def peak_gigabytes():
 
 def environment(**variables):
     return {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", **variables}
+
+
+@contextlib.contextmanager
+def first_release():
+    """A folder with that package, for PYTHONPATH; None without the git history."""
+    command = ["git", "archive", "1b0efe3", "dolfinx_iga2"]
+    archive = subprocess.run(command, cwd=HERE.parent, capture_output=True)
+    with tempfile.TemporaryDirectory() as folder:
+        if archive.returncode == 0:
+            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+                files.extractall(folder, filter="data")
+        yield None if archive.returncode else folder
 
 
 def measure(module, function, *arguments, ranks=1, **variables):

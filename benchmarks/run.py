@@ -1,14 +1,16 @@
 """Measure every speed and memory figure of docs/performance.md: run.py [section …].
 
-The sections are rve, small, factorisations, macro, sweep, bodies, asymptotic and forms.
+The sections are rve, small, factorisations, scans, huge, macro, multigrid, sweep, bodies,
+asymptotic and forms.
 """
 
 import itertools
+import json
 import statistics
 import sys
 import tempfile
 
-from common import measure
+from common import HERE, first_release, measure
 
 
 def row(what, figure, target="", met=None):
@@ -48,8 +50,8 @@ def rve():
             memory = result["gigabytes"]
             row(f"  {name}: peak memory", f"{memory:.2f} GB", f"< {limit} GB", memory < limit)
             row(f"  {name}: first solve, from rest", f"{result['cold']:.2f} s")
-            for stage, (calls, time) in result["stages"].items():
-                row(f"  {name}: {stage} ({calls:.1f} a solve)", f"{1e3 * time:.1f} ms")
+        if boundary == "periodic":
+            against_first_release(large)
     time, model = measure("rve", "reduced")
     speedup = large["seconds"] / time
     row(
@@ -59,6 +61,61 @@ def rve():
         speedup >= 1e3,
     )
     print(f"  {model}")
+
+
+def against_first_release(now):
+    with first_release() as baseline:
+        before = baseline and measure("rve", "warm", 24, "periodic", PYTHONPATH=baseline)
+    for key, name, target in (("cold", "first", 4), ("seconds", "warm", 2)) if before else ():
+        gain = before[key] / now[key]
+        what = f"  24³: the first release's {name} solve, and our gain"
+        row(what, f"{before[key]:.2f} s, {gain:.1f}×", f"≥ {target}×", gain >= target)
+
+
+def scans():
+    """The targets are half of FANS's times."""
+    voxels = json.loads((HERE.parent / "tests" / "data" / "voxels.json").read_text())
+    cases = [("sphere", 64, 125), ("sphere", 128, 925), ("soft sphere", 64, 160), ("void", 64, 160)]
+    for name, count, target in (*cases, ("hard sphere", 64, None), ("grains", 64, None)):
+        found = measure("scans", "moduli", name, count)
+        figure, trips = (
+            "{seconds:.1f} s, {round trips:.0f}, {gigabytes:.2f} GB",
+            found["round trips"],
+        )
+        goal = (f"≤ {target}", trips <= target) if target else ()
+        row(f"{name}, {count}³: time, round trips, memory", figure.format_map(found), *goal)
+        if exact := voxels.get(name.replace(" ", "_"), {}).get(str(count)):
+            error = max(abs(ours / theirs - 1) for ours, theirs in zip(found["moduli"], exact))
+            row("  moduli against FANS's", f"{error:.0e}", "≤ 1e-6", error <= 1e-6)
+    ours, (theirs, _) = measure("scans", "moduli", "sphere", 65), measure("scans", "muspectre", 65)
+    row("muSpectre, 65³, and our gain", f"{theirs:.1f} s, {theirs / ours['seconds']:.1f}×")
+    time = measure("scans", "moduli", "sphere", 64, 1e-11)["seconds"]
+    row("sphere, 64³, at the default tolerance", f"{time:.1f} s")
+
+
+def huge():
+    one, two = (measure("scans", "moduli", "sphere", 256, ranks=ranks) for ranks in (1, 2))
+    gain, memory = one["seconds"] / two["seconds"], two["gigabytes"]
+    figure = f"{one['seconds']:.0f}, {two['seconds']:.0f} s, {gain:.2f}×"
+    row("sphere, 256³, on 1 and 2 ranks", figure, "≥ 1.6×", gain >= 1.6)
+    row("  memory of both ranks", f"{memory:.1f} GB", "< 12 GB", memory < 12)
+    time, memory = measure("scans", "papers_cell", 64)
+    row("the paper's cell, 64³", f"{time:.0f} s, {memory:.1f} GB", "< 8 GB", memory < 8)
+
+
+def multigrid():
+    measure("large", "cube", 2)
+    ours, by_lu = (measure("large", "cube", 20, options) for options in (None, {"pc_type": "lu"}))
+    for step in (1, 2):
+        time, gain = ours["seconds"][step], by_lu["seconds"][step] / ours["seconds"][step]
+        what = f"20³ quadratic cells, load step {step}, against LU"
+        row(what, f"{time:.1f} s, {gain:.1f}×", "≥ 5×", gain >= 5)
+    row("  memory, and LU's", f"{ours['gigabytes']:.1f}, {by_lu['gigabytes']:.1f} GB")
+    found = measure("large", "lattice", 12, ranks=2)
+    figure = "{:.0f}, {:.0f}, {:.0f} s".format(*found["seconds"])
+    what = f"lattice of {found['unknowns']:,} unknowns: set-up, two steps"
+    row(what, figure, "< 300 s a step", max(found["seconds"][1:]) < 300)
+    row("  memory of both ranks", f"{found['gigabytes']:.0f} GB")
 
 
 def small():
@@ -169,7 +226,19 @@ def forms():
 if __name__ == "__main__":
     sections = {
         part.__name__: part
-        for part in (rve, small, factorisations, macro, sweep, bodies, asymptotic, forms)
+        for part in (
+            rve,
+            small,
+            factorisations,
+            scans,
+            huge,
+            macro,
+            multigrid,
+            sweep,
+            bodies,
+            asymptotic,
+            forms,
+        )
     }
     if not set(sys.argv[1:]) <= set(sections):
         sys.exit(__doc__)

@@ -1,6 +1,5 @@
 """One RVE: stock DOLFINx's tangent, the full-order solve by stage, and the reduced model."""
 
-import collections
 import tempfile
 import time
 
@@ -53,33 +52,12 @@ def dgemm_rate():
 
 
 def warm(cells, boundary):
-    """The mean over a path of increments, with whatever new factorisations these need."""
+    """The first solve, and the mean over a path of increments with whatever set-up these need."""
+    void_rve(cells, boundary).homogenize(*strain(1))
     rve = void_rve(cells, boundary)
     cold = seconds(lambda: rve.homogenize(*strain(1)))
-    times, calls, solver = collections.Counter(), collections.Counter(), rve._solver
-
-    def watch(owner, method, stage):
-        original = getattr(owner, method)
-
-        def timed(*arguments, **options):
-            start = time.perf_counter()
-            result = original(*arguments, **options)
-            times[stage] += (time.perf_counter() - start) / INCREMENTS
-            calls[stage] += 1 / INCREMENTS
-            return result
-
-        setattr(owner, method, timed)
-
-    watch(solver.operator, "residual", "residuals")
-    watch(solver.tangent_solver, "linearise", "tangent and couplings")
-    watch(solver.tangent_solver.factor, "update", "factorisations")
-    watch(solver.tangent_solver.factor, "solve", "triangular solves")
-    watch(solver.tangent_solver.matrix, "multiply", "products with K")
-    total = (
-        seconds(lambda: [rve.homogenize(*strain(k + 2)) for k in range(INCREMENTS)]) / INCREMENTS
-    )
-    stages = {stage: (calls[stage], times[stage]) for stage in times}
-    return {"seconds": total, "cold": cold, "stages": stages, "gigabytes": peak_gigabytes()}
+    total = seconds(lambda: [rve.homogenize(*strain(k + 2)) for k in range(INCREMENTS)])
+    return {"seconds": total / INCREMENTS, "cold": cold, "gigabytes": peak_gigabytes()}
 
 
 def reduced():

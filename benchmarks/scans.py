@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 import ufl
 from common import peak_gigabytes, seconds
 
@@ -34,12 +35,20 @@ INSIDE = {
     "soft sphere": hooke(*MATRIX, 1e-6),
     "void": None,
     "hard sphere": hooke(*MATRIX, 1e3),
+    "grains": None,
 }
 
 
 def image(count):
     squares = ((np.arange(count, dtype=np.float32) + 0.5) / count - 0.5) ** 2
     return sum(np.ix_(squares, squares, squares)) < 0.16
+
+
+def grains(count):
+    """Like a scan of a rock: irregular, with 30% of pores that are a few voxels wide."""
+    noise = np.random.default_rng(0).standard_normal((count,) * 3, np.float32)
+    smooth = scipy.ndimage.gaussian_filter(noise, 2.0, mode="wrap")
+    return smooth < np.quantile(smooth, 0.3)
 
 
 def round_trip():
@@ -54,7 +63,7 @@ def moduli(name, count, tolerance=1e-6):
     comm, phases = MPI.COMM_WORLD, {0: hooke(*MATRIX), 1: INSIDE[name]}
     options = {"tolerance": tolerance, "solver": "iterative", "comm": comm}
     iga.RVE.from_image(phases, image(36), **options).moduli()
-    labels, unit = image(count), round_trip()
+    labels, unit = (grains if name == "grains" else image)(count), round_trip()
     comm.barrier()
     start = time.perf_counter()
     C = iga.RVE.from_image(phases, labels, **options).moduli()

@@ -1,16 +1,12 @@
 """Small 2D cells over many states, in alternation with an earlier release."""
 
-import io
 import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 
 import numpy as np
-from common import HERE, environment
+from common import HERE, environment, first_release
 
-BASELINE = "1b0efe3"
 ROUNDS = 15
 
 
@@ -63,13 +59,8 @@ def alternate(roots, cells, boundary):
 
 def compare(cells, boundary):
     """The median seconds, and the median speed-up; None for that without the git history."""
-    archive = subprocess.run(
-        ["git", "archive", BASELINE, "dolfinx_iga2"], cwd=HERE.parent, capture_output=True
-    )
-    if archive.returncode:
-        return np.median(alternate([HERE.parent], cells, boundary)), None
-    with tempfile.TemporaryDirectory() as baseline:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(baseline, filter="data")
+    with first_release() as baseline:
+        if baseline is None:
+            return np.median(alternate([HERE.parent], cells, boundary)), None
         now, before = alternate([HERE.parent, baseline], cells, boundary).T
     return np.median(now), np.median(before / now)

@@ -1,4 +1,4 @@
-"""Cells that all ranks share: cell_on_ranks.py DIRECTORY. On one rank, the direct solver answers."""
+"""Cells that all ranks share: cell_on_ranks.py DIRECTORY. One rank solves them directly."""
 
 import json
 import sys

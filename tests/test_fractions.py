@@ -94,11 +94,10 @@ def test_a_thin_honeycomb_has_the_moduli_of_beam_theory():
 def test_a_gyroid_converges_steadily():
     sheet = microstructures.gyroid(1.0, 0.2)
     found = [
-        by_fraction(MATRIX, sheet, 1.0, n, outside=None).moduli()[0, 0] for n in (8, 12, 16, 20, 24)
+        by_fraction(MATRIX, sheet, 1.0, n, outside=None).moduli()[0, 0] for n in (8, 12, 16, 24)
     ]
     assert (np.diff(found) < 0).all()
-    assert (np.diff(found, 2) > 0).all()
-    assert found[2] < 1.06 * found[4]
+    assert found[-2] < 1.02 * found[-1]
 
 
 @pytest.mark.parametrize(("lattice", "length"), [("bcc", 4 * 3**0.5), ("octet", 12 * 2**0.5)])

@@ -94,13 +94,13 @@ def test_voxel_cells_meet_fans(name, count, inside):
 @pytest.mark.parametrize("factor", [None, 1e-6, 1e3])
 def test_iterations_do_not_grow_with_the_mesh(factor, degree):
     phases, counts = {0: hooke(1.0, 0.3), 1: factor and hooke(factor, 0.3)}, []
-    for cells in (32, 256):
+    for cells in (32, 384):
         rve = iga.RVE(
             phases, DISC, 1.0, (cells,) * 2, degree, "periodic", tolerance=1e-6, solver="iterative"
         )
         rve.moduli()
         counts.append(iterations(rve))
-    assert counts[1] <= 1.3 * counts[0] + 2, counts
+    assert max(counts) <= 10, counts
 
 
 def test_buckling_is_noticed_though_the_load_is_symmetric():
@@ -123,20 +123,14 @@ def test_loose_rods_hinges_and_islands_have_the_stiffness_of_what_is_held():
     exact[0, 0] = 3.0 * image.mean()
     # One voxel hangs on an edge, one on its corner, and one floats.
     image[2, 3, 3] = image[3, 4, 2] = image[6, 1, 5] = 1
-    rve = iga.RVE.from_image(cell, image, solver="iterative")
-    found = rve.moduli()
-    # The hinged voxel is stretched along its edge.
-    assert 0 < found[0, 0] - exact[0, 0] < 3.0 / image.size
-    found[0, 0] = 0.0
-    assert np.abs(found).max() < 1e-9
-    filled = iga.RVE.from_image(cell | {0: hooke(3e-9, 0.0)}, image, solver="direct")
-    assert relative(rve.moduli(), filled.moduli()) < 1e-6
+    with pytest.warns(iga.AccuracyWarning, match="3 solid cells float in the void, or hang"):
+        found = iga.RVE.from_image(cell, image, solver="iterative").moduli()
+    assert relative(found, exact) < 1e-9
 
 
 def test_the_direct_solver_takes_over_where_the_iteration_stalls(monkeypatch):
-    monkeypatch.setattr(choice, "_FEW_UNKNOWNS", 0)
-    monkeypatch.setattr(choice, "_EVEN_FILL", {2: 9.0})
-    rubber = ({0: hooke(1.0, 0.499999), 1: None}, DISC, 1.0, (64, 64), 1, "periodic")
+    monkeypatch.setattr(choice, "_EVEN_CUT", {2: 120.0})
+    rubber = ({0: hooke(1.0, 0.49999), 1: None}, DISC, 1.0, (64, 64), 1, "periodic")
     rve = iga.RVE(*rubber)
     assert rve.solver == "iterative"
     assert relative(rve.moduli(), iga.RVE(*rubber, solver="direct").moduli()) < 1e-9

@@ -20,6 +20,7 @@ from helpers import cantilever, classical, small_rve, space
 rubber, rve = classical(1.0), small_rve()
 problem, stress, t = cantilever(rve)
 mesh, cube = stress.u.function_space.mesh, iga.box([0] * 3, [1] * 3, 2)
+large = iga.Function(space(iga.box([0] * 3, [1] * 3, 24), (3,)))
 many = np.broadcast_to(np.eye(2), (10**9, 2, 2))
 used = resource.getrusage(resource.RUSAGE_SELF)
 size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
@@ -31,7 +32,8 @@ for call in json.loads(sys.argv[1]):
         eval(call)
         outcomes[call] = "accepted"
     except Exception as error:
-        outcomes[call] = f"{'ValueError' if isinstance(error, ValueError) else type(error)}: {error}"
+        kind = ValueError if isinstance(error, ValueError) else type(error)
+        outcomes[call] = f"{kind.__name__}: {error}"
 print(json.dumps(outcomes))
 """
 TOO_LARGE = [
@@ -62,7 +64,7 @@ TOO_LARGE = [
     "iga.Hyperelastic(rubber)(many)",
     "problem.solve(t, 10**9)",
     "problem.solve(t, range(10**9))",
-    "iga.HomogenizedStress(iga.Function(space(iga.box([0] * 3, [1] * 3, 24), (3,))), rve)",
+    "iga.HomogenizedStress(large, iga.Hyperelastic(rubber)).update()",
 ]
 LARGEST = [
     "iga.RVE(rubber, cells=(2, 2), degree=20).moduli()",

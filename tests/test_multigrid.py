@@ -84,6 +84,6 @@ def test_without_room_for_lu_the_failure_says_so(monkeypatch):
 
 def test_a_choice_of_the_user_stands(monkeypatch):
     monkeypatch.setattr(linear, "_WIDE_CUT", 0)
-    system = BODIES["cube"]()[0]._system
+    problem, *_ = BODIES["cube"]()
     for given, is_used in (({"pc_type": "lu"}, False), ({"snes_rtol": 1e-6}, True)):
-        assert linear.LinearSolves(system, given).is_iterative == is_used
+        assert linear.LinearSolves(problem._system, given).is_iterative == is_used

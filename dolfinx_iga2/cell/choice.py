@@ -10,13 +10,14 @@ from dolfinx_iga2.support.limits import memory_per_rank, require_memory
 from dolfinx_iga2.support.parallel import shared_errors
 
 SOLVERS = ("auto", "direct", "iterative")
-# Where the two solvers take about as long, by dimension: the entries of the factor over those of
-# the matrix, for degree 1. Each further degree raises it by a factor, as smoothing gets worse.
-_EVEN_FILL, _EACH_DEGREE = {2: 16.0, 3: 5.0}, 2.0
-# Below this many unknowns the multigrid's set-up takes longer than a factorisation.
-_FEW_UNKNOWNS = 4000
-# At that fill the direct solver takes as long as this many iterations. Its lead is not taken
-# unless it is clear.
+# By dimension: the unknowns on a cut through a cell of degree 1, at which warm solves take either
+# solver about as long. The iterative one then finds the moduli about four times faster.
+_EVEN_CUT = {2: 340.0, 3: 1500.0}
+# Each further degree raises that by a factor, as the multigrid's smoothing gets worse,
+_EACH_DEGREE = {2: 2.2, 3: 4.0}
+# and periodicity lowers it in 3D, where a factorisation has to cut twice.
+_IF_PERIODIC = {2: 1.0, 3: 3.0}
+# There a factorisation takes as long as this many iterations.
 _EVEN_ITERATIONS = 100
 
 
@@ -28,6 +29,8 @@ class Plan(NamedTuple):
 
 
 class _Sizes:
+    """`lead` is above 1 where the iterative solver is the faster."""
+
     def __init__(self, cells: Sequence[int], degree: int, continuity: int, boundary: str) -> None:
         self._dim, self._local = len(cells), (degree + 1) ** len(cells)
         ends = continuity + 1 if boundary == "dirichlet" else 0
@@ -38,7 +41,8 @@ class _Sizes:
         levels = 5.5 if self._dim == 3 else 4 * math.log2(2 + min(shape))
         slenderness = max(shape) / sorted(shape)[-2]
         self._factor = levels * cut**2 * (slenderness + 0.5) * (1 if ends else 4) / 2
-        self.fill = self._factor / (self.unknowns * self._dim * (2 * degree + 1) ** self._dim)
+        even = _EVEN_CUT[self._dim] * _EACH_DEGREE[self._dim] ** (degree - 1)
+        self.lead = cut / even * (1 if ends else _IF_PERIODIC[self._dim])
         self._kernel = 600 * (self._dim * self._local) ** 2
 
     @property
@@ -72,10 +76,9 @@ def plan_solver(
         require_memory(sizes.direct_bytes, task, f'use solver="iterative", or {remedy[4:]}')
         return Plan(True)
     if solver == "auto" and ranks == 1 and sizes.direct_bytes <= memory_per_rank():
-        lead = sizes.fill / (_EVEN_FILL[len(cells)] * _EACH_DEGREE ** (degree - 1))
-        if lead <= 1 or sizes.unknowns < _FEW_UNKNOWNS:
-            return Plan(True)
-        return Plan(False, round(_EVEN_ITERATIONS * lead**2))
+        return (
+            Plan(True) if sizes.lead <= 1 else Plan(False, round(_EVEN_ITERATIONS * sizes.lead**2))
+        )
     with shared_errors(comm):
         require_memory(sizes.iterative_bytes(ranks), task, remedy)
     return Plan(False)

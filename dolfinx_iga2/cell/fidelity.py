@@ -27,8 +27,8 @@ def check_geometry(problem: CellProblem, geometry: Geometry, size_is_scalar: boo
         _check_voxels(geometry.image, problem.grid.size[0])
     if floating := summed(comm, int(phases.floating.sum())):
         warn_of_accuracy(
-            f"{floating} solid cells float in the void. They carry no load and are counted as "
-            "void: if they should be attached, use more cells",
+            f"{floating} solid cells float in the void, or hang on an edge or corner. They carry "
+            "no load and are counted as void: if they should be attached, use more cells",
             comm,
         )
     if len(phases.labels) > 1:
