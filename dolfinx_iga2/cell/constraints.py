@@ -12,6 +12,7 @@ import numpy as np
 
 from dolfinx_iga2.cell.connectivity import components, pieces
 from dolfinx_iga2.cell.grid import Grid
+from dolfinx_iga2.linalg.columns import less_product
 from dolfinx_iga2.linalg.slabs import Slabs
 from dolfinx_iga2.splines.tensor import gauss_rule
 from dolfinx_iga2.support.arrays import Bools, Floats, Ints
@@ -121,11 +122,16 @@ class Constraints:
         by_node = np.abs(self.rows).sum(axis=0).reshape(-1, self.basis.dim)
         return nodes[by_node.sum(axis=1)[nodes] <= _NEGLIGIBLE]
 
-    def project(self, vectors: Floats) -> Floats:
+    def project(self, vectors: Floats, overwrite: bool = False) -> Floats:
         """Without their part across the constraints: of a force, the reactions."""
         if len(self.rows) == 0:
             return vectors
-        return vectors - self.rows.T.dot(summed(self.comm, self.rows.dot(vectors)))
+        across = summed(self.comm, self.rows.dot(vectors))
+        return (
+            less_product(vectors, self.rows.T, across)
+            if overwrite
+            else vectors - self.rows.T.dot(across)
+        )
 
 
 class _Sparse:

@@ -188,7 +188,7 @@ class IterativeSolver:
         return contextlib.nullcontext()
 
     def _multiply(self, x: Floats) -> Floats:
-        return self._constraints.project(self._product(x, self._scratch.like(x)))
+        return self._constraints.project(self._product(x, self._scratch.like(x)), overwrite=True)
 
     def _run(self, x: Floats, residual: Floats, most: int, **targets: Any) -> Iterate:
         """In place. A stale multigrid that does not serve is replaced on the way."""

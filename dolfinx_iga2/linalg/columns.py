@@ -7,10 +7,14 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+import scipy.linalg.blas
 
 from dolfinx_iga2.support.arrays import Floats
 from dolfinx_iga2.support.build import c_source, call, load_library
 from dolfinx_iga2.support.parallel import summed
+
+# From so many entries on, a temporary array costs more than the arithmetic.
+_LARGE = 2**15
 
 
 @functools.cache
@@ -29,3 +33,14 @@ def combine(keep: Floats, y: Floats, add: Floats, x: Floats) -> None:
     """y = keep y + add x, in place."""
     if y.size:
         call(_library().combine, y.size, y.shape[1], keep, y, add, np.ascontiguousarray(x))
+
+
+def less_product(y: Floats, basis: Floats, weights: Floats) -> Floats:
+    """y - basis @ weights, in y's place if that is large."""
+    if y.size < _LARGE or y.ndim == 1:
+        return y - basis.dot(weights)
+    is_by_rows = basis.flags.c_contiguous
+    factor = basis.T if is_by_rows else basis
+    return scipy.linalg.blas.dgemm(
+        -1.0, weights.T, factor, 1.0, y.T, trans_b=not is_by_rows, overwrite_c=True
+    ).T

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg.lapack
 
+from dolfinx_iga2.linalg.columns import less_product
 from dolfinx_iga2.linalg.protocol import LinearSolver, SingularError
 from dolfinx_iga2.support.arrays import Floats
 from dolfinx_iga2.support.parallel import summed
@@ -44,4 +45,4 @@ class Constrained:
             if failed:
                 raise SingularError
             self._corrections[definite] = corrections.T
-        return x - self._corrections[definite].dot(summed(self._comm, self._rows.dot(x)))
+        return less_product(x, self._corrections[definite], summed(self._comm, self._rows.dot(x)))

@@ -182,7 +182,7 @@ class Multigrid:
             [kernels.zeros(len(level.planes.rows), *level.shape) for _ in range(3)]
             for level in levels
         ]
-        line, transfer = kernels.zeros(levels[0].shape[-1]), kernels.library.transfer
+        line, transfer = kernels.zeros(3 * levels[0].shape[-1]), kernels.library.transfer
 
         def visit(depth: int, from_zero: bool) -> list[Callable[[], Any]]:
             level, (b, x, residual) = levels[depth], work[depth]

@@ -1,7 +1,8 @@
 /* Products, Gauss-Seidel sweeps and transfers for a stencil of DIM x DIM blocks on a slab.
  *
- * Macros: DIM; REACH, of the stencil in each direction; REAL; REGISTERS, how many vector registers
- * the columns fill, or 0 for one column, whose components then share a register.
+ * Macros: DIM; REACH, of the stencil in each direction; REAL; SMOOTHER, if that is float;
+ * REGISTERS, how many vector registers the columns fill, or 0 for one column, whose components
+ * then share a register.
  *
  * A grid is planes of rows of nodes. In 2D a plane has one row.
  */
@@ -21,7 +22,7 @@
 #define RESTORE
 #endif
 
-typedef REAL Block[DIM][DIM]; /* by columns. Two spare numbers follow the last one */
+typedef REAL Block[DIM][DIM]; /* by columns. A register of spare numbers follows the last one */
 typedef struct { REAL v[DIM][WIDTH]; } Node;
 
 #if REGISTERS
@@ -69,20 +70,22 @@ typedef struct {
   const Block (*table)[LINES][SPAN], *inverses;
 } Stencil;
 
-/* The lines around one: those that a sweep visits earlier, the line itself, and the later ones.
- * On a short periodic grid it is its own neighbour. */
+/* The lines around one: those that a sweep visits earlier, the line itself, the later ones,
+ * and all but itself. On a short periodic grid it is its own neighbour. */
 typedef struct { const Node *x; intptr_t place; } Line;
-typedef struct { Line lines[3][LINES]; int counts[3]; } Around;
-enum { EARLIER, OWN, LATER };
+typedef struct { Line lines[4][LINES]; int counts[4]; } Around;
+enum { EARLIER, OWN, LATER, OTHERS };
 
 static void look_around(const Stencil *s, intptr_t plane, intptr_t row, const Node *x, Around *around) {
-  FOR(k, 3) around->counts[k] = 0;
+  FOR(k, 4) around->counts[k] = 0;
   FOR(i, SPAN) FOR(j, ROW_SPAN) {
     const intptr_t p = s->near_planes[plane][i], r = s->near_rows[row][j];
     if (p < 0 || r < 0) continue;
     const intptr_t lead = (s->order[p] - s->order[plane]) * s->rows + r - row;
     const int group = lead < 0 ? EARLIER : lead > 0 ? LATER : OWN;
-    around->lines[group][around->counts[group]++] = (Line){x + (p * s->rows + r) * s->length, i * ROW_SPAN + j};
+    const Line line = {x + (p * s->rows + r) * s->length, i * ROW_SPAN + j};
+    around->lines[group][around->counts[group]++] = line;
+    if (group != OWN) around->lines[OTHERS][around->counts[OTHERS]++] = line;
   }
 }
 
@@ -92,6 +95,49 @@ INLINE void add_lines(Sum *sum, const Around *around, int group, const Block (*b
     UNROLLED(o, SPAN) add(sum, o % CHAINS, blocks[line.place][o], line.x + near[o]);
   }
 }
+
+#if REGISTERS || !defined SMOOTHER || LANES < 4
+#define add_group add_lines
+#else
+/* A register takes so many whole columns of a line's blocks. */
+#define COLUMNS (2 * LANES / DIM)
+#define PARTS ((SPAN * DIM + COLUMNS - 1) / COLUMNS)
+typedef REAL wide __attribute__((vector_size(8 * LANES), aligned(4), may_alias));
+typedef int32_t places __attribute__((vector_size(8 * LANES), aligned(4), may_alias));
+
+INLINE wide shuffled(wide values, places from) {
+#ifdef __clang__
+  wide result;
+  UNROLLED(l, 2 * LANES) result[l] = values[from[l] % (2 * LANES)];
+  return result;
+#else
+  return __builtin_shuffle(values, from);
+#endif
+}
+
+/* Away from a line's ends a node's neighbours lie in a row, and whole registers take them. */
+INLINE void add_group(Sum *sum, const Around *around, int group, const Block (*blocks)[SPAN], const intptr_t *near) {
+  if (near[SPAN - 1] - near[REACH] != REACH || near[REACH] - near[0] != REACH) {
+    add_lines(sum, around, group, blocks, near);
+    return;
+  }
+#define SIXTEEN(n) {0 / n, 1 / n, 2 / n, 3 / n, 4 / n, 5 / n, 6 / n, 7 / n, 8 / n, 9 / n, 10 / n, 11 / n, 12 / n, 13 / n, 14 / n, 15 / n}
+  static const int32_t lanes[] = SIXTEEN(1), columns[] = SIXTEEN(DIM);
+  const places lane = *(const places *)lanes, column = *(const places *)columns;
+  wide parts[PARTS] = {0};
+  FOR(l, around->counts[group]) {
+    const Line line = around->lines[group][l];
+    const REAL *entries = (const REAL *)blocks[line.place], *x = (const REAL *)(line.x + near[0]);
+    UNROLLED(p, PARTS)
+      parts[p] += *(const wide *)(entries + p * COLUMNS * DIM) * shuffled(*(const wide *)(x + p * COLUMNS), column);
+  }
+  wide all = (wide)((places)parts[PARTS - 1] & (column < SPAN * DIM - (PARTS - 1) * COLUMNS));
+  UNROLLED(p, PARTS - 1) all += parts[p];
+  wide total = all;
+  UNROLLED(c, COLUMNS - 1) total += shuffled(all, lane + (c + 1) * DIM);
+  sum->v[0][0] += (pack){total[0], total[1], total[2], total[3]};
+}
+#endif
 
 enum { PRODUCT, FIRST_SWEEP, REST_OF_RESIDUAL, FORWARD, BACKWARD, RESIDUAL };
 
@@ -108,9 +154,8 @@ INLINE void visit_line(const Stencil *s, int mode, intptr_t plane, intptr_t row,
     intptr_t near[SPAN];
     UNROLLED(o, SPAN) near[o] = s->near_nodes[k][o];
     Sum sum = {0};
-    if (mode != REST_OF_RESIDUAL) add_lines(&sum, &around, EARLIER, s->table[kind], near);
+    add_group(&sum, &around, mode == FIRST_SWEEP ? EARLIER : mode == REST_OF_RESIDUAL ? LATER : OTHERS, s->table[kind], near);
     if (mode == FIRST_SWEEP) finish(out + n, b + n, -1, &sum);
-    else add_lines(&sum, &around, LATER, s->table[kind], near);
     add_lines(&sum, &around, OWN, s->table[kind], near);
     if (mode == PRODUCT) finish(out + k, 0, 1, &sum);
     else if (mode == RESIDUAL) finish(out + n, b + n, -1, &sum);
@@ -179,7 +224,7 @@ PASS(residual, RESIDUAL)
 /* Along one axis, entry n is the sum of weights[n][w] times entry sources[n][w]. */
 typedef struct { intptr_t size, width, source_size; const int32_t *sources; const REAL *weights; } Transfer;
 
-/* Adds the tensor product of three transfers of `in` to `out`, or sets it. */
+/* Adds the tensor product of three transfers of `in` to `out`, or sets it. `line` has room for three. */
 void transfer(const Transfer *t, const REAL *restrict in, REAL *restrict out, intptr_t adds, REAL *restrict line) {
   enum { N = DIM * WIDTH };
   const intptr_t length = t[2].source_size * N;
@@ -194,7 +239,17 @@ void transfer(const Transfer *t, const REAL *restrict in, REAL *restrict out, in
       FOR(k, length) line[k] += weight * source[k];
     }
     REAL *target = out + (p * t[1].size + r) * t[2].size * N;
-    FOR(n, t[2].size) {
+    if (!REGISTERS) {
+      /* A node's components share a register, whose last lane the next node overwrites. */
+      REAL *nodes = line + length + 4;
+      FOR(n, t[2].size) {
+        pack sum = {0};
+        FOR(w, t[2].width) sum += t[2].weights[n * t[2].width + w] * *(const pack *)(line + t[2].sources[n * t[2].width + w] * N);
+        *(pack *)(nodes + n * N) = sum;
+      }
+      if (adds) FOR(k, t[2].size * N) target[k] += nodes[k];
+      else memcpy(target, nodes, t[2].size * N * sizeof(REAL));
+    } else FOR(n, t[2].size) {
       REAL sums[N];
       FOR(k, N) sums[k] = adds ? target[n * N + k] : 0;
       FOR(w, t[2].width) {

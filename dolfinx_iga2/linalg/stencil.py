@@ -19,6 +19,8 @@ from dolfinx_iga2.support.build import c_source, call, load_library, record, vec
 
 # The sums of a node's three components then take 12 of a processor's 16 registers.
 _MOST_REGISTERS = 4
+# The kernels read whole registers, and so up to this many numbers beyond a table or a grid.
+_SPARE = 16
 
 
 class Stencil(NamedTuple):
@@ -59,7 +61,7 @@ def neighbours(factor: Basis) -> Ints:
 
 def padded_table(*shape: int, dtype: Any = np.float64) -> Any:
     """Zeros, followed by the spare numbers that stencil.c reads."""
-    return np.zeros(int(np.prod(shape)) + 2, dtype)[:-2].reshape(shape)
+    return np.zeros(int(np.prod(shape)) + _SPARE, dtype)[:-_SPARE].reshape(shape)
 
 
 class Kernels:
@@ -68,9 +70,9 @@ class Kernels:
     def __init__(self, dim: int, degree: int, dtype: Any, registers: int) -> None:
         self.dim, self.dtype = dim, dtype
         self.width = max(1, registers * 8 * vector_lanes() // np.dtype(dtype).itemsize)
-        kind: dict[str, object] = (
-            {"REAL": "float", "SMOOTHER": 1} if dtype == np.float32 else {"REAL": "double"}
-        )
+        kind: dict[str, object] = {"REAL": "double"}
+        if dtype == np.float32:
+            kind = {"REAL": "float", "SMOOTHER": 1}
         path = Path(__file__).with_suffix(".c")
         source = c_source(path, DIM=dim, REACH=degree, REGISTERS=registers, **kind)
         self.library: ctypes.CDLL = load_library(source, ["-O2", "-fvect-cost-model=dynamic"])

@@ -103,7 +103,10 @@ def determinants(matrices: Floats) -> Floats:
 
 
 def aligned_zeros(*shape: int, dtype: Any = np.float64) -> Any:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
+    """Zeros that start on a cache line, so that no vector load straddles two.
+
+    At least a register of spare ones follows.
+    """
     raw = np.zeros(math.prod(shape) + 64, dtype)
     start = -raw.ctypes.data % 64 // raw.itemsize
     return raw[start : start + math.prod(shape)].reshape(shape)
