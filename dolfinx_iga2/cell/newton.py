@@ -8,6 +8,8 @@ Nocedal and Wright, Numerical Optimization.
 import math
 from typing import NamedTuple
 
+from scipy.linalg.blas import daxpy, ddot
+
 from dolfinx_iga2.cell.operator import Operator, Residual
 from dolfinx_iga2.cell.state import Load
 from dolfinx_iga2.cell.tangent import TangentSolver
@@ -56,6 +58,7 @@ class Newton:
     ) -> None:
         """Start from the first guess that is admissible."""
         self._operator, self._solver, self.load = operator, solver, load
+        self._is_shared = operator.comm.size > 1
         for self.w in guesses:
             self.residual = operator.residual(load, self.w)
             if self.residual.fault is None:
@@ -126,7 +129,8 @@ class Newton:
         return True
 
     def _dot(self, left: Floats, right: Floats) -> float:
-        return summed(self._operator.comm, float(left.dot(right)))
+        own = ddot(left, right) if len(left) else 0.0
+        return summed(self._operator.comm, own) if self._is_shared else own
 
     def _status(self) -> str:
         negative = self._solver.negative_modes
@@ -152,10 +156,10 @@ class Newton:
         remainder, shares = -forces, []
         for moved, change, inverse in reversed(self._updates):
             shares.append(inverse * self._dot(moved, remainder))
-            remainder -= shares[-1] * change
+            remainder = _added(remainder, -shares[-1], change)
         step = self._solver.solve(remainder)
         for (moved, change, inverse), share in zip(self._updates, reversed(shares)):
-            step += (share - inverse * self._dot(change, step)) * moved
+            step = _added(step, share - inverse * self._dot(change, step), moved)
         slope = self._dot(forces, step)
         if not self._solver.negative_modes:
             return step, abs(slope)
@@ -186,7 +190,7 @@ class Newton:
             # A steep slope at the end is the wall of a barrier, which it is costly to get near.
             lower = gain <= _SUFFICIENT_DECREASE * length * slope + noise
             if lower and end_slope <= -_CURVATURE * slope:
-                moved = length * step
+                moved = step if length == 1 else length * step
                 if end_slope > slope:
                     inverse = 1 / (length * (end_slope - slope))
                     self._updates.append((moved, trial.forces - start.forces, inverse))
@@ -196,6 +200,11 @@ class Newton:
                 break
             length, trial = self._admissible(step, length / 2)
         return 0.0
+
+
+def _added(y: Floats, factor: float, x: Floats) -> Floats:
+    """In y's place. On a small cell, NumPy's two calls take five times as long."""
+    return daxpy(x, y, len(y), factor) if len(y) else y
 
 
 def _iterations_left(decrements: list[float], target: float) -> float:

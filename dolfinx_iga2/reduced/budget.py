@@ -117,7 +117,9 @@ def projection_work(surrogate: Surrogate) -> float:
     if surrogate.projection is not None:
         points, _, width = surrogate.projection.operators.shape
         if surrogate.is_outgrown:
-            points, width = min(2.5 * points, LEVELS[surrogate.level].points), 1.3 * width
+            # A higher level brings many more points. At the last one, only snapshots add some.
+            points *= 2.5 if surrogate.projected_level + 1 < len(LEVELS) else 1.2
+            points, width = min(points, LEVELS[surrogate.level].points), 1.3 * width
     grid = surrogate.problem.grid
     sampled = min(grid.count * len(grid.gauss), SAMPLE_SIZE) * len(surrogate.snapshots)
     each = strains * (0.065 * size + 0.08 * strains) + 0.13 * width * math.sqrt(points)

@@ -41,7 +41,7 @@ class Surrogate:
 
     Attributes:
         x: The anchors: the stable full solves that it interpolates, the one at rest first.
-        level: Which of the `LEVELS` the projection has, or is to get.
+        level, projected_level: Which of the `LEVELS` the projection is to get, and has.
         is_outgrown: Whether the snapshots or the level have changed since the projection was made.
     """
 
@@ -52,7 +52,7 @@ class Surrogate:
         self.x = np.zeros((0, coordinates.size))
         self._known = Packed.zeros(0, coordinates.size, True)
         self.snapshots: list[Snapshot] = []
-        self.level, self.is_outgrown = 0, True
+        self.level, self.projected_level, self.is_outgrown = 0, 0, True
         self.projection: Projection | None = None
         self.branches: Branches | None = None
         self._sample: Sample | None = None
@@ -146,6 +146,7 @@ class Surrogate:
         energies = [self.problem.law_at(phase) for phase in phases]
         self._cubature = Cubature(energies, weights, operators, int(modes), float(modulus))
         self._projected, self.is_outgrown, self._scales = self._known.rows(slice(0)), False, None
+        self.projected_level = self.level
 
     def fit(self) -> None:
         """Make the correction interpolate the anchors."""
