@@ -6,6 +6,8 @@ from common import seconds
 # isort: split
 from cook_membrane import void_rve
 
+from dolfinx_iga2.cell.solver import CellSolver
+from dolfinx_iga2.contract.inputs import gradients
 from dolfinx_iga2.linalg.multifrontal import Multifrontal
 from dolfinx_iga2.linalg.mumps import Mumps
 
@@ -13,9 +15,10 @@ from dolfinx_iga2.linalg.mumps import Mumps
 def compare(cells, boundary):
     """For each solver, the seconds to factorise, and to solve for 1 and for 29 right-hand sides."""
     rve = void_rve(cells, boundary)
-    rve.moduli()
-    matrix, tree = rve._solver.tangent_solver.matrix, rve._solver.tangent_solver.tree
-    del rve
+    solver = CellSolver(rve._solver.problem)
+    solver.solve(inputs := gradients(3, 1), inputs.rest)
+    matrix, tree = solver.tangent_solver.matrix, solver.tangent_solver.tree
+    del rve, solver
     builders = {
         "MUMPS": lambda: Mumps(matrix),
         "ours, double": lambda: Multifrontal(matrix, tree, single=False),

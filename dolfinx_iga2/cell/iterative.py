@@ -115,6 +115,8 @@ class IterativeSolver:
         self.operations = _WARM_PRODUCTS * columns * self._nodes * stencil_bytes(self._problem) / 4
         self.is_ready, self.update_cost, self.negative_modes, self.iterations = False, 0.0, 0, 0
         self.monitor: Callable[[int, Floats, Floats], None] | None = None
+        # The iterations of Newton steps that fell short of their accuracy.
+        self._wasted = 0
         self._version: bytes | None = None
         self._probed: tuple[Floats, Floats] | None = None
 
@@ -226,13 +228,9 @@ class IterativeSolver:
         residual = np.array(self._constraints.project(right[:, None] if right.ndim == 1 else right))
         x = np.zeros(residual.shape)
         if not definite:
-            result = self._run(
-                x,
-                residual,
-                min(_STEP_ITERATIONS, self._most or MOST_ITERATIONS),
-                relative=_ACCURACY,
-            )
-            if self._most and result.outcome is not Outcome.CONVERGED:
+            result = self._run(x, residual, _STEP_ITERATIONS, relative=_ACCURACY)
+            self._wasted += _STEP_ITERATIONS * (result.outcome is not Outcome.CONVERGED)
+            if self._most and self._wasted > self._most / 2:
                 raise StalledError
             return result.x.reshape(right.shape)
         # Steihaug's truncation: stop at the first direction of negative curvature.

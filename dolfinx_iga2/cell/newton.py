@@ -18,8 +18,9 @@ from dolfinx_iga2.support.arrays import Floats
 from dolfinx_iga2.support.errors import ConvergenceError
 from dolfinx_iga2.support.parallel import summed
 
-# Beyond this many tangents a shorter load step is the faster way.
-_MOST_TANGENTS = 40
+# Beyond this many tangents a shorter load step is the faster way. Local updates are far cheaper,
+# and the paper's closing void needs some seventy in a row.
+_MOST_TANGENTS, _MOST_LOCAL_TANGENTS = 40, 200
 # A new tangent costs about as much as this many iterations, and its factorisation twice its
 # `update_cost`, which is counted in iterations on all right-hand sides.
 _TANGENT_COST, _UPDATE_COST = 8, 2
@@ -138,7 +139,7 @@ class Newton:
         return f"smallest det F {self.residual.least_determinant:.2g}, {stability}"
 
     def _linearise(self) -> None:
-        if self._tangents >= _MOST_TANGENTS:
+        if self._tangents >= (_MOST_TANGENTS if self._solver.update_cost else _MOST_LOCAL_TANGENTS):
             raise ConvergenceError(
                 f"Newton has not converged after {self._tangents} tangents ({self._status()})"
             )
