@@ -94,7 +94,10 @@ def test_soft_phases_have_one_equilibrium_however_it_is_reached(contrast, F, mon
 def test_a_closing_void_needs_few_factorisations_of_the_whole_cell(monkeypatch):
     F, G = np.eye(3) + 1.4 * (PAPER_F - np.eye(3)), 1.4 * PAPER_G
     locally, wholly = void_rve(12, "periodic"), void_rve(12, "periodic")
-    response = locally.homogenize(F, G)
+    with monkeypatch.context() as patched:
+        # Local updates are not held to the limit for whole tangents.
+        patched.setattr("dolfinx_iga2.cell.newton._MOST_TANGENTS", 4)
+        response = locally.homogenize(F, G)
     assert locally.micro().min_det_F < 1e-4
     monkeypatch.setattr("dolfinx_iga2.cell.direct._LOCAL_UPDATE_COST", np.inf)
     assert relative(response.P, wholly.homogenize(F, G).P) < 1e-9

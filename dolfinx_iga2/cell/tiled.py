@@ -35,6 +35,7 @@ class TiledRVE:
             function and Energy(function, problem.dim, f"energy[{label}]")
             for label, function in functions.items()
         ]
+        self.has_voids = None in self._energies
         self._problem, self._tile = problem, functools.partial(Tiling, problem, geometry, origin)
 
     def at_points(self, dim: int, comm: MPI.Comm, count: int, memory: float) -> PointMaterial:

@@ -1,5 +1,6 @@
 """From the displacement to the response at the Gauss points of all materials."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,9 @@ class StressEvaluator:
         V = u.function_space
         self.u, self.comm, self.dim, self.level = u, V.mesh.comm, V.mesh.patch.dim, 0
         self.gauss = gauss = GaussPoints(V.mesh, V.control.degree + 1)
-        self._require_room(order=1, solid_points=0)
+        given = material.values() if isinstance(material, Mapping) else [material]
+        has_voids = any(getattr(own, "has_voids", False) for own in given)
+        self._require_room(order=1, solid_points=0 if has_voids else gauss.total)
         self.coordinates = gauss.coordinates()
         materials, self.labels = assign_materials(material, regions, gauss, self.coordinates)
         memory /= max(1, sum(own.solves_cells for own in materials.values()))
@@ -54,8 +57,10 @@ class StressEvaluator:
     def _require_room(self, order: int, solid_points: int) -> None:
         size, total = gradients(self.dim, order).size, self.gauss.total
         functions = self.u.function_space.control.basis.local_size
-        # The operator B, strains and coefficients; and the tangent in a few copies.
-        needed = 8 * size * (total * (functions / self.dim + 8) + solid_points * 5 * size)
+        # The tangent in a few copies, the operator B, and the coefficients with their dof maps.
+        solid = 8 * (size * (5 * size + functions) + 2 * self.dim**4)
+        void = 8 * size * (functions + 4)
+        needed = solid * solid_points + void * (total - solid_points)
         task = f"a macro problem of {total:,} Gauss points"
         with shared_errors(self.comm):
             require_memory(needed / self.comm.size, task, "use fewer cells or more machines")
