@@ -6,6 +6,9 @@ import numpy as np
 
 from dolfinx_iga2.support.arrays import Floats, Ints
 
+# From so many points a rank on, tangents move one row at a time.
+_MANY_POINTS = 200
+
 
 def gather_rows(comm: MPI.Comm, numbers: Ints, rows: Floats) -> Floats:
     """On rank 0, every rank's rows, in the order of their points' numbers."""
@@ -40,7 +43,7 @@ class Sharing:
             self._sent = np.bincount(self.worker(owned), minlength=comm.size)
             self._received = np.bincount(owners[mine], minlength=comm.size)
             self._as_arrived = np.argsort(owners[mine], kind="stable")
-            self._arriving, self._as_owned = np.argsort(self._as_arrived), np.argsort(self._leaving)
+            self._arriving = np.argsort(self._as_arrived)
 
     def worker(self, numbers: Ints) -> Ints:
         """The rank that works on each point."""
@@ -67,4 +70,10 @@ class Sharing:
     def to_owners(self, rows: Floats) -> Floats:
         if not self._moves:
             return rows
-        return self._swap(rows[self._as_arrived], self._received, self._sent)[self._as_owned]
+        # All of a large tangent at once would take two further copies.
+        result = np.empty((self._sent.sum(), *rows.shape[1:]))
+        is_large = rows.ndim > 2 and len(self.numbers) > _MANY_POINTS * self._comm.size
+        for part in range(rows.shape[1]) if is_large else [...]:
+            arrived = self._swap(rows[:, part][self._as_arrived], self._received, self._sent)
+            result[self._leaving, part] = arrived
+        return result

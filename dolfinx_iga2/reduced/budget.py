@@ -15,7 +15,7 @@ from dolfinx_iga2.reduced.surrogate import MOST_ANCHORS, Surrogate
 
 # The share of the full model's work that may be risked on learning. A short run may risk the
 # second share, up to the work of a first trial, which tells whether its cell is easy to learn.
-_STAKE, _TRIAL_STAKE, _TRIAL = 0.16, 0.23, 75e3
+_STAKE, _TRIAL_STAKE, _TRIAL = 0.16, 0.21, 75e3
 # The share of what it saves that may be spent again. The rest covers errors of the counts.
 _REINVESTED = 0.9
 # Until a load step has been seen, its evaluations are guessed from its strain, between these.
@@ -54,6 +54,10 @@ class Budget:
 
     def spend(self, work: float) -> None:
         self._balance -= work
+
+    @property
+    def is_in_debt(self) -> bool:
+        return self._balance < 0
 
     def affords(self, work: float) -> bool:
         stake = max(_STAKE * self._foreseen, min(_TRIAL_STAKE * self._foreseen, _TRIAL))

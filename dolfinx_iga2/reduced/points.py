@@ -26,6 +26,8 @@ _SETTLED = 1e-3
 # A macro step uses the surrogate for at least this share of its points, or not at all: less would
 # not pay for the audit and for an occasional further iteration.
 _LEAST_SHARE = 0.3
+# Until learning has paid for itself, a step must save enough to be repeated after a failed audit.
+_SHARE_IN_DEBT = 0.6
 # After so many failed audits of one step, it is solved in full.
 _MOST_REJECTIONS = 4
 # The largest entry of a stress is first taken to be this share of the linear response's norm.
@@ -99,10 +101,8 @@ class ReducedPoints(PointMaterial):
             if trainer is not None:
                 with renumbered(first):
                     trusted = trainer.train(allowance)[group] & ~exact
-                if (
-                    self._steps_left
-                    and comm.allreduce(trusted.sum() - _LEAST_SHARE * len(values)) < 0
-                ):
+                share = _SHARE_IN_DEBT if account.is_in_debt else _LEAST_SHARE
+                if self._steps_left and comm.allreduce(trusted.sum() - share * len(values)) < 0:
                     trusted[:] = False
                 self._take_over(surrogate, trainer.solved, values, group, trusted, exact, response)
             elif trusted is None:
