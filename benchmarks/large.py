@@ -14,14 +14,12 @@ import dolfinx_iga2 as iga
 comm = MPI.COMM_WORLD
 
 
-def sheared(material, box, options=None, second_order=False):
+def sheared(material, box, options=None):
     """Seconds to set up a bar that is clamped and sheared, then those of each of two load steps."""
     start = time.perf_counter()
     V = iga.functionspace(iga.create_mesh(comm, box), (3,))
     v, stress = ufl.TestFunction(V), iga.HomogenizedStress(iga.Function(V), material)
     work = ufl.inner(stress.P, ufl.grad(v))
-    if second_order:
-        work += ufl.inner(stress.Q, ufl.grad(ufl.grad(v)))
     t = fem.Constant(V.mesh, 0.0)
     moved = iga.dirichletbc(t * ufl.as_vector([0, 0.1, 0]), "right", V)
     supports = [iga.dirichletbc(0.0, "left", V), moved]
@@ -39,18 +37,15 @@ def sheared(material, box, options=None, second_order=False):
     }
 
 
-def cube(cells, options=None, second_order=False):
+def cube(cells, options=None):
     box = iga.box((0, 0, 0), (1, 1, 1), cells, 2)
-    energy = iga.materials.fibre_reinforced() if second_order else iga.materials.neo_hooke(1.0, 1.5)
-    return sheared(iga.Hyperelastic(energy), box, options, second_order)
+    return sheared(iga.Hyperelastic(iga.materials.neo_hooke(1.0, 1.5)), box, options)
 
 
-def lattice(rows, options=None):
+def lattice(rows):
     """A cubic lattice of neo-Hooke struts, twice as long as wide."""
     near_face = np.array([1, 0, 0, 0, 0, 1])
     struts = sum(np.ix_(near_face, near_face, near_face)) >= 2
     phases = {0: None, 1: iga.materials.neo_hooke(1.0, 1.5)}
     rve = iga.RVE(phases, struts, 1 / rows, degree=1, boundary="periodic")
-    return sheared(
-        rve.tiled(), iga.box((0, 0, 0), (2, 1, 1), (12 * rows, 6 * rows, 6 * rows), 1), options
-    )
+    return sheared(rve.tiled(), iga.box((0, 0, 0), (2, 1, 1), (12 * rows, 6 * rows, 6 * rows), 1))

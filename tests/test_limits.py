@@ -20,7 +20,6 @@ from helpers import cantilever, classical, small_rve, space
 rubber, rve = classical(1.0), small_rve()
 problem, stress, t = cantilever(rve)
 mesh, cube = stress.u.function_space.mesh, iga.box([0] * 3, [1] * 3, 2)
-large = iga.Function(space(iga.box([0] * 3, [1] * 3, 24), (3,)))
 many = np.broadcast_to(np.eye(2), (10**9, 2, 2))
 used = resource.getrusage(resource.RUSAGE_SELF)
 size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
@@ -64,7 +63,7 @@ TOO_LARGE = [
     "iga.Hyperelastic(rubber)(many)",
     "problem.solve(t, 10**9)",
     "problem.solve(t, range(10**9))",
-    "iga.HomogenizedStress(large, iga.Hyperelastic(rubber)).update()",
+    "iga.HomogenizedStress(iga.Function(space(iga.box([0] * 3, [1] * 3, 24), (3,))), rve)",
 ]
 LARGEST = [
     "iga.RVE(rubber, cells=(2, 2), degree=20).moduli()",

@@ -59,7 +59,6 @@ class Newton:
     ) -> None:
         """Start from the first guess that is admissible."""
         self._operator, self._solver, self.load = operator, solver, load
-        self._is_shared = operator.comm.size > 1
         for self.w in guesses:
             self.residual = operator.residual(load, self.w)
             if self.residual.fault is None:
@@ -130,8 +129,7 @@ class Newton:
         return True
 
     def _dot(self, left: Floats, right: Floats) -> float:
-        own = ddot(left, right) if len(left) else 0.0
-        return summed(self._operator.comm, own) if self._is_shared else own
+        return summed(self._operator.comm, ddot(left, right) if len(left) else 0.0)
 
     def _status(self) -> str:
         negative = self._solver.negative_modes

@@ -66,7 +66,7 @@ def read_image(
     if axes is not None:
         raise ValueError(f"axes is for .npy and HDF5 files: the picture {path} is read as it looks")
     with _reading(path):
-        raster = _folder(path) if path.is_dir() else _picture(path)
+        raster = _folder(path) if path.is_dir() else rasters.read_raster(path)
     labels = _picture_labels(raster, threshold, path)[:, ::-1].T
     return np.array(labels[:, :, 0] if labels.shape[2] == 1 else labels, order="C")
 
@@ -89,7 +89,7 @@ def _reading(path: Path) -> Iterator[None]:
             f"{path} is damaged, or is no PNG, BMP, TIFF, .npy or HDF5 file"
         ) from None
     except Exception as error:
-        raise _NamedError(f"{path} is damaged: {error or type(error).__name__}") from error
+        raise _NamedError(f"{path} is damaged: {error}") from error
 
 
 def _picture(path: Path) -> Raster:
@@ -176,7 +176,7 @@ def _segmented(values: np.ndarray, threshold: Any, path: Path, blur: str = "") -
     if not np.isfinite([least, most]).all():
         raise ValueError(f"{path} holds NaN or infinity")
     if threshold is not None:
-        return _thresholded(values, threshold, f"{path} has values from {least:g} to {most:g}")
+        return _thresholded(values, threshold, least, most, path)
     if not blur:
         try:
             labels = whole_numbers(values, str(path))
@@ -192,12 +192,15 @@ def _segmented(values: np.ndarray, threshold: Any, path: Path, blur: str = "") -
     )
 
 
-def _thresholded(values: np.ndarray, threshold: Any, extent: str) -> Ints:
+def _thresholded(values: np.ndarray, threshold: Any, least: Any, most: Any, path: Path) -> Ints:
     limits = np.atleast_1d(finite_array(threshold, "threshold"))
     if limits.ndim > 1 or not 0 < len(limits) < 256 or (np.diff(limits) <= 0).any():
         raise ValueError(f"threshold must be a number or some rising ones, not {threshold!r}")
-    if not values.min() <= limits[0] <= limits[-1] < values.max():
-        raise ValueError(f"{extent}, so threshold={threshold!r} would leave a phase empty")
+    if not least <= limits[0] <= limits[-1] < most:
+        raise ValueError(
+            f"{path} has values from {least:g} to {most:g}, so threshold={threshold!r} would "
+            "leave a phase empty"
+        )
     labels = np.zeros(values.shape, np.uint8)
     for limit in limits:
         labels += values > limit

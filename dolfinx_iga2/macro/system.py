@@ -182,9 +182,8 @@ class System:
         """
         stress, kinematics = self.stress, self.stress.kinematics
         inputs, response, scale = kinematics.inputs, stress.response(), stress.typical_modulus()
-        lengths = inputs.length_powers(kinematics.cell_size)
         if self._probed is None or self._probed[0] is not kinematics:
-            unit = lengths * scattered(*response.stress.shape)
+            unit = inputs.length_powers(kinematics.cell_size) * scattered(*response.stress.shape)
             self._vector.array[:] = 0.0
             kinematics.add_forces(unit, self._vector.array)
             self._probed = kinematics, unit, self._summed()
