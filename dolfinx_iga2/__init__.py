@@ -4,7 +4,7 @@ from dolfinx_iga2.support.environment import require_dolfinx
 
 require_dolfinx()
 
-from dolfinx_iga2 import materials, microstructures
+from dolfinx_iga2 import materials, microstructures, tensors
 from dolfinx_iga2.cell.fields import MicroFields
 from dolfinx_iga2.contract.response import Response
 from dolfinx_iga2.fem.boundary import boundary_dofs, ds, locate_dofs
@@ -19,7 +19,8 @@ from dolfinx_iga2.io.checkpoint import Checkpoint
 from dolfinx_iga2.io.images import read_image
 from dolfinx_iga2.io.paraview import Writer
 from dolfinx_iga2.io.pictures import plot
-from dolfinx_iga2.laws.hyperelastic import Hyperelastic
+from dolfinx_iga2.laws.material import Hyperelastic, Law
+from dolfinx_iga2.loadpath import LoadPath, load_path
 from dolfinx_iga2.macro.problem import History, MacroProblem
 from dolfinx_iga2.macro.stress import HomogenizedStress
 from dolfinx_iga2.rve import RVE, ReducedRVE
@@ -37,7 +38,9 @@ __all__ = [
     "HomogenizedStress",
     "Hyperelastic",
     "InstabilityWarning",
+    "Law",
     "LinearProblem",
+    "LoadPath",
     "MacroProblem",
     "MicroFields",
     "NonlinearProblem",
@@ -54,6 +57,7 @@ __all__ = [
     "evaluate",
     "form",
     "functionspace",
+    "load_path",
     "locate_dofs",
     "materials",
     "microstructures",
@@ -61,5 +65,6 @@ __all__ = [
     "plot",
     "project",
     "read_image",
+    "tensors",
     "to_lagrange",
 ]

@@ -1,6 +1,7 @@
 """The asymptotic material and its reduced model, as users see them."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 from mpi4py import MPI
@@ -8,9 +9,10 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_iga2.cell.asymptotic import AsymptoticPoints, GradientEnergy
+from dolfinx_iga2.cell.asymptotic import AsymptoticPoints, GradientEnergy, RatePoints
 from dolfinx_iga2.cell.fields import MicroFields
 from dolfinx_iga2.contract.material import PointMaterial
+from dolfinx_iga2.contract.parameters import parameter_rows
 from dolfinx_iga2.contract.response import Response, pack, pack_strain, unpack
 from dolfinx_iga2.support.parallel import one_blas_thread
 
@@ -35,7 +37,7 @@ class _Asymptotic:
     @property
     def dropped(self) -> float:
         """‖D - D⁺‖ / ‖D‖: how much of D was left out to make it positive."""
-        return self._term.positive_part()[1]
+        return self._term.dropped()
 
     def homogenize(
         self,
@@ -45,17 +47,20 @@ class _Asymptotic:
         *,
         order: int | None = None,
         tangent: bool = True,
+        parameters: Mapping[str, ArrayLike] | None = None,
     ) -> Response:
         """As `RVE.homogenize`. The energy does not depend on H."""
         term = self._term
         inputs, strains = pack_strain(term.inputs.dim, order, F, G, H, tangent=tangent)
         rows = np.atleast_2d(strains)
-        response = self._classical.homogenize(inputs.tensor(rows, "F"), order=1, tangent=tangent)
+        options = {"order": 1, "tangent": tangent, "parameters": parameters}
+        response = self._classical.homogenize(inputs.tensor(rows, "F"), **options)
         packed = pack(term.classical, response, len(rows))
-        with one_blas_thread():
-            packed = term.added_to(
-                packed if tangent else packed._replace(tangent=None), inputs, rows
-            )
+        packed = packed if tangent else packed._replace(tangent=None)
+        if inputs is not term.classical:
+            given = parameter_rows(parameters, term.solver.problem.parameters, len(rows))
+            with one_blas_thread():
+                packed = term.added_to(packed, inputs, rows, term.at_rest(given))
         if len(rows):
             self._last = inputs, rows[-1]
         return unpack(inputs, packed.rows(0) if strains.ndim == 1 else packed)
@@ -65,7 +70,8 @@ class _Asymptotic:
         return self._term.micro(self._classical.micro(), *self._last)
 
     def at_points(self, dim: int, comm: MPI.Comm, count: int, memory: float) -> PointMaterial:
-        return AsymptoticPoints(self._classical.at_points(dim, comm, count, memory), self._term)
+        points = self._classical.at_points(dim, comm, count, memory)
+        return (RatePoints if points.has_history else AsymptoticPoints)(points, self._term)
 
 
 class AsymptoticRVE(_Asymptotic):

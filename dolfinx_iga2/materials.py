@@ -1,4 +1,4 @@
-"""Ready energies, in plain UFL. Each function takes the parameters and returns the energy.
+"""Ready energies and laws, in plain UFL. Each function takes the parameters and returns one.
 
 In 2D they describe plane strain. The defaults are those of Schmidt, Krüger, Keip and Hesch
 (arXiv 2112.04563), in N and mm.
@@ -12,15 +12,20 @@ import ufl
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from dolfinx_iga2.inelastic import j2_plasticity, viscoelasticity
 from dolfinx_iga2.support.arrays import finite_array
+from dolfinx_iga2.tensors import in_3d, log, power
 
-__all__ = ["fibre_reinforced", "mindlin", "mooney_rivlin", "neo_hooke"]
-
-
-def _in_3d(F: Expr) -> Expr:
-    if F.ufl_shape == (3, 3):
-        return F
-    return ufl.as_matrix([[F[0, 0], F[0, 1], 0], [F[1, 0], F[1, 1], 0], [0, 0, 1]])
+__all__ = [
+    "fibre_reinforced",
+    "hencky",
+    "j2_plasticity",
+    "mindlin",
+    "mooney_rivlin",
+    "neo_hooke",
+    "ogden",
+    "viscoelasticity",
+]
 
 
 def neo_hooke(mu: float, lmbda: float) -> Callable[[Expr], Expr]:
@@ -37,10 +42,43 @@ def mooney_rivlin(c1: float = 2000.0, c2: float = 1000.0) -> Callable[[Expr], Ex
     """Ψ = c (J - 1)² - d ln J + c₁ (I₁ - 3) + c₂ (I₂ - 3); c = (c₁ + c₂)/3, d = 2 (c₁ + 2c₂)."""
 
     def energy(F: Expr) -> Expr:
-        F = _in_3d(F)
+        F = in_3d(F)
         J, cofactor = ufl.det(F), ufl.cofac(F)
         volumetric = (c1 + c2) / 3 * (J - 1) ** 2 - 2 * (c1 + 2 * c2) * ufl.ln(J)
         return volumetric + c1 * (ufl.inner(F, F) - 3) + c2 * (ufl.inner(cofactor, cofactor) - 3)
+
+    return energy
+
+
+def hencky(mu: float, lmbda: float) -> Callable[[Expr], Expr]:
+    """Ψ = μ E:E + λ/2 (tr E)², with the logarithmic strain E = ½ log FᵀF and Lamé's constants."""
+
+    def energy(F: Expr) -> Expr:
+        strain = log(F.T * F) / 2
+        return mu * ufl.inner(strain, strain) + lmbda / 2 * ufl.ln(ufl.det(F)) ** 2
+
+    return energy
+
+
+def ogden(mu: ArrayLike, alpha: ArrayLike, bulk: float) -> Callable[[Expr], Expr]:
+    """Ψ = Σ μₚ/αₚ (Σᵢ λ̄ᵢ^αₚ - 3) + K/2 (J - 1)², with the stretches λ̄ᵢ of J^(-1/3) F.
+
+    The shear modulus is ½ Σ μₚ αₚ. Abaqus's μ is μₚ αₚ / 2.
+    """
+    moduli, exponents = finite_array(mu, "mu").ravel(), finite_array(alpha, "alpha").ravel()
+    if moduli.shape != exponents.shape or not exponents.all() or moduli @ exponents <= 0:
+        raise ValueError(
+            "mu and alpha must have as many entries, no alpha may be zero, and the shear modulus "
+            f"½ Σ mu alpha must be positive: {mu!r}, {alpha!r}"
+        )
+
+    def energy(F: Expr) -> Expr:
+        F = in_3d(F)
+        J, C, distortion = ufl.det(F), F.T * F, 0
+        for modulus, exponent in zip(moduli.tolist(), exponents.tolist()):
+            stretches = J ** (-exponent / 3) * ufl.tr(power(C, exponent / 2))
+            distortion += modulus / exponent * (stretches - 3)
+        return distortion + bulk / 2 * (J - 1) ** 2
 
     return energy
 
@@ -87,7 +125,7 @@ def fibre_reinforced(
         return tangent, b * (stretch - 1) ** 2 + c * ufl.dot(pulled_back, pulled_back)
 
     def energy(F: Expr, G: Expr) -> Expr:
-        F = _in_3d(F)
+        F = in_3d(F)
         (first, own_1), (second, own_2) = (fibre(F, G, axis.tolist()) for axis in axes)
         shear = ufl.acos(ufl.dot(first, second)) - math.acos(axes[0] @ axes[1])
         fibres = a * ufl.tan(shear) ** 2 + (own_1 + own_2) / 2

@@ -22,16 +22,19 @@ from dolfinx_iga2.cell.fidelity import check_geometry
 from dolfinx_iga2.cell.fields import MicroFields
 from dolfinx_iga2.cell.geometry import Geometry, colour_advice, require_no_path
 from dolfinx_iga2.cell.grid import Grid, box_basis
+from dolfinx_iga2.cell.history import HistoryPoints
 from dolfinx_iga2.cell.phases import SAMPLINGS, PhaseMap
 from dolfinx_iga2.cell.points import CellPoints, warn_of_buckling
 from dolfinx_iga2.cell.problem import CellProblem, UFLEnergy
 from dolfinx_iga2.cell.solver import CellSolver
-from dolfinx_iga2.cell.state import CellState
+from dolfinx_iga2.cell.state import CellState, StepData
 from dolfinx_iga2.cell.stiffening import check_moduli
 from dolfinx_iga2.cell.tiled import TiledRVE
+from dolfinx_iga2.contract.dilatation import is_mean
 from dolfinx_iga2.contract.inputs import gradients
 from dolfinx_iga2.contract.material import PointMaterial, silent
 from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.contract.parameters import checked_parameters, parameter_rows
 from dolfinx_iga2.contract.response import Response, pack_strain, unpack, voigt_matrix
 from dolfinx_iga2.io.images import read_image
 from dolfinx_iga2.io.moduli import GradientModuli
@@ -68,8 +71,8 @@ class RVE:
     """A box of material, centred on the origin, whose response to a macro strain is solved for.
 
     Args:
-        energy: A function of F, (F, G) or (F, G, H) that returns a UFL scalar; or a dict from each
-            phase's label to one, or to None for a void.
+        energy: A function of F, (F, G) or (F, G, H) that returns a UFL scalar, or a `Law`; or a
+            dict from each phase's label to one, or to None for a void.
         phases: An integer or boolean image indexed [x, y, z], of any resolution; or a callable of
             x, shape (dim, n), that returns labels.
         size: The edge length, or one for each direction.
@@ -84,6 +87,8 @@ class RVE:
         sampling: "point" gives each Gauss point the phase that it lies in. "fraction" gives it
             each phase's share around it, and so keeps all volumes.
         comm: The ranks that share this one cell. All of them make every call, with the same values.
+        dilatation: "mean" gives each point its cell's mean change of volume, so that rubber and
+            plastic flow do not lock. "point" leaves it its own.
     """
 
     solves_cells = True
@@ -102,6 +107,7 @@ class RVE:
         solver: str = "auto",
         sampling: str = "point",
         comm: MPI.Comm = MPI.COMM_SELF,
+        dilatation: str = "point",
     ) -> None:
         if not isinstance(comm, MPI.Intracomm):
             raise TypeError(f"comm must be an MPI communicator, not {type(comm).__name__}")
@@ -119,8 +125,10 @@ class RVE:
         tolerance = float(positive_array(tolerance, "tolerance"))
         if not 1e-15 <= tolerance <= 1e-2:
             raise ValueError(f"tolerance must lie between 1e-15 and 1e-2, not {tolerance}")
-        functions = _labelled(energy)
-        _require_same(comm, (self.cells, self.size, degree, boundary, list(functions)), "RVE")
+        functions, is_averaged = _labelled(energy), is_mean(dilatation)
+        _require_same(
+            comm, (self.cells, self.size, degree, boundary, list(functions), dilatation), "RVE"
+        )
         self._plan = plan_solver(solver, self.cells, self.degree, smoothness, boundary, comm)
         basis = box_basis(self.cells, self.size, self.degree, smoothness, boundary != "dirichlet")
         grid, is_void = Grid(basis, comm), np.array([f is None for f in functions.values()])
@@ -130,7 +138,8 @@ class RVE:
             _require_same(comm, zlib.crc32(np.ascontiguousarray(geometry.image).data), "image")
         with one_blas_thread():
             sampled = PhaseMap.sampled(geometry, is_void, grid, sampling)
-            problem = CellProblem(grid, functions, sampled, boundary, smoothness, tolerance)
+            options = (boundary, smoothness, tolerance, is_averaged)
+            problem = CellProblem(grid, functions, sampled, *options)
         check_geometry(problem, geometry, size_is_scalar=np.ndim(size) == 0)
         self._geometry, self._functions = geometry, functions
         self._use(CellSolver.planned(problem, self._plan, check_moduli))
@@ -178,6 +187,7 @@ class RVE:
     def _use(self, solver: CellSolver) -> None:
         self._solver = solver
         self._guess: CellState | None = None
+        self._step: StepData | None = None
         self._last = pack_strain(self.dim, None, np.eye(self.dim))
 
     def __repr__(self) -> str:
@@ -209,50 +219,62 @@ class RVE:
         *,
         order: int | None = None,
         tangent: bool = True,
+        parameters: Mapping[str, ArrayLike] | None = None,
     ) -> Response:
         """The energy, stresses and consistent tangents at a macro strain, or at an array of them.
 
         The solve starts from the last converged state. `order` is that of the macro continuum:
-        2 by default, 3 if H is given, and 1 to pay nothing for G.
+        2 by default, 3 if H is given, and 1 to pay nothing for G. Each of the `parameters` is a
+        number, or one for each state. A cell with a history takes each state in one step from
+        rest, and remembers nothing: `load_path` follows a path.
         """
         inputs, strains = pack_strain(self.dim, order, F, G, H, tangent=tangent)
         comm = self._solver.problem.comm
-        _require_same(comm, (tangent, inputs.order, strains.tobytes()), "strains")
-        self._solver.refresh()
         packed = Packed.zeros(strains.size // inputs.size, inputs.size, tangent)
+        rows = parameter_rows(parameters, self._solver.problem.parameters, len(packed.energy))
+        _require_same(comm, (tangent, inputs.order, strains.tobytes(), rows.tobytes()), "strains")
+        self._solver.refresh()
         negative_modes = np.zeros(len(packed.energy), dtype=int)
         with one_blas_thread(), self._solver.progress.shown(comm):
             for point, e in enumerate(np.atleast_2d(strains)):
+                step = StepData(rows[point]) if rows.size else None
                 try:
-                    solution = self._solver.solve(inputs, e, self._guess, tangent)
+                    solution = self._solver.solve(inputs, e, self._guess, tangent, step=step)
                 except ConvergenceError as error:
                     error.point = point
                     raise
                 packed.set_rows(point, solution.response)
                 negative_modes[point] = solution.negative_modes
-                self._guess, self._last = solution.state, (inputs, e)
+                self._guess, self._last, self._step = solution.state, (inputs, e), step
         warn_of_buckling(negative_modes, comm)
         return unpack(inputs, packed.rows(0) if strains.ndim == 1 else packed)
 
-    def moduli(self) -> Floats:
+    def _parameters(self, given: Any) -> Floats:
+        problem = self._solver.problem
+        (row,) = parameter_rows(given, problem.parameters, 1)
+        _require_same(problem.comm, row.tobytes(), "parameters")
+        return row
+
+    def moduli(self, *, parameters: Mapping[str, float] | None = None) -> Floats:
         """The effective small-strain stiffness in Voigt form, for engineering shear strains.
 
         The order is 11, 22, 33, 23, 13, 12; in 2D, 11, 22, 12.
         """
         inputs, comm = gradients(self.dim, 1), self._solver.problem.comm
         self._solver.refresh()
+        self._solver.take_up(StepData(self._parameters(parameters)), exactly=True)
         with one_blas_thread(), self._solver.progress.shown(comm):
             solution = self._solver.solve(inputs, inputs.rest)
         warn_of_buckling(np.array([solution.negative_modes]), comm)
         return voigt_matrix(unpack(inputs, solution.response).dP_dF)
 
-    def gradient_moduli(self) -> GradientModuli:
+    def gradient_moduli(self, *, parameters: Mapping[str, float] | None = None) -> GradientModuli:
         """C, B and D of asymptotic homogenization, which do not change if the cell is repeated.
 
         They are the `dP_dF`, `dP_dG` and `dQ_dG` of a response at rest, for a periodic cell.
         """
         term = self._gradient_energy
-        response = unpack(term.inputs, term.moduli().map(np.copy))
+        response = unpack(term.inputs, term.moduli(self._parameters(parameters)).map(np.copy))
         return GradientModuli(response, max(self.size))
 
     def asymptotic(self) -> AsymptoticRVE:
@@ -293,15 +315,30 @@ class RVE:
 
         Its P and Q stay within `tolerance`, relative to their largest entries in a call.
         """
-        self._solver.problem.require_one_rank("a reduced model")
+        problem = self._solver.problem
+        problem.require_one_rank("a reduced model")
+        if problem.has_history:
+            raise ValueError(
+                f"a reduced model learns the response to the strain alone, but this cell has a "
+                f"history, {list(problem.variable_shapes)}: use the RVE itself"
+            )
+        if problem.parameters:
+            raise ValueError(
+                f"a reduced model learns the response to the strain alone, but this cell takes "
+                f"{list(problem.parameters)}: use the RVE itself, or a region for each value"
+            )
         return ReducedRVE(self, self._solver, tolerance)
 
     def micro(self) -> MicroFields:
         """The inside of the cell at the last strain that `homogenize` converged for."""
-        return MicroFields(self._solver, *self._last, self._guess)
+        if self._step is None and self._solver.problem.parameters:
+            raise ValueError("the cell has no state yet: call homogenize with its parameters")
+        return MicroFields(self._solver, *self._last, self._guess, self._step)
 
     def at_points(self, dim: int, comm: MPI.Comm, count: int, memory: float) -> PointMaterial:
         self._solver.problem.require_dimension(dim)
+        if self._solver.problem.has_history:
+            return HistoryPoints(self._solver, count)
         return CellPoints(self._solver, count, memory)
 
 
@@ -367,9 +404,11 @@ class ReducedRVE:
         *,
         order: int | None = None,
         tangent: bool = True,
+        parameters: Mapping[str, ArrayLike] | None = None,
     ) -> Response:
         """As `RVE.homogenize`. Arrays of states are much faster than one state at a time."""
         inputs, strains = pack_strain(self.dim, order, F, G, H, tangent=tangent)
+        checked_parameters(parameters, ())
         full = CellPoints(self._model.solver, strains.size // inputs.size, memory=1.0)
         full.latest = self._model.guess
         with one_blas_thread():

@@ -11,6 +11,7 @@ import ufl
 from helpers import command, environment, run
 
 from dolfinx_iga2.laws import codegen
+from dolfinx_iga2.laws.declaration import Declaration
 from dolfinx_iga2.laws.translate import Translation
 from dolfinx_iga2.support import build
 
@@ -108,6 +109,7 @@ def test_neither_names_nor_numbers_reach_the_generated_c():
         """marker */ in the docstring"""
         return 123.456 * ufl.det(marker_argument) ** 2.789
 
-    source = codegen.point_kernel(Translation(marker_in_the_name, 2, "marker").program, 4)
+    translation = Translation.of(Declaration(marker_in_the_name), 2, "marker")
+    source = codegen.point_kernel(translation.program, 4, translation.unknowns)
     assert "op_pow" in source
     assert not re.search(f"marker|123\\.456|{re.escape((2.789).hex())}", source)

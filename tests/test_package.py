@@ -22,10 +22,13 @@ LAYERS = [
     "reduced",
     "macro",
     "io",
+    "tensors",
+    "inelastic",
     "materials",
     "microstructures",
     "asymptotic",
     "rve",
+    "loadpath",
 ]
 # The modules of a layer that a later one may import, where that is not all of them.
 VISIBLE = {

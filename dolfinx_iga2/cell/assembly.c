@@ -2,7 +2,7 @@
  *
  * Macros: DIM; LINE, the functions and Gauss points of a cell in one direction; ORDER, the highest
  * derivative; JETS, the derivatives of order 1 to ORDER; JET_OF, their places by multi-index; DATA,
- * the numbers that the law takes at each point after the strain.
+ * the numbers that the law takes at each point after the strain; MEAN_DILATATION, 0 or 1.
  *
  * The micro strain is z = B R w + M(X) e, where R turns each node out of the frame of the unknowns.
  * Every contraction with B goes one direction at a time: it consumes the slowest index and appends
@@ -31,6 +31,8 @@ typedef struct {
   const Term *terms;
   const Frame *frame;
   const double *parameters, *scale; /* the energy is multiplied by `scale` */
+  kernel *first;
+  const int32_t *slots; /* the law's own */
 } Cells;
 
 static const int jet_of[] = JET_OF;
@@ -146,6 +148,23 @@ static void micro_strain(const Cells *cells, intptr_t batch, const double *e, co
     z[k][q] = blend(WEIGHTS[q] == splat(0), splat(k < DIM * DIM && k % (DIM + 1) == 0), z[k][q]);
 }
 
+#include "dilatation.h"
+
+INLINE void find_moduli(const Cells *cells, intptr_t batch, kernel *second, vec (*z)[POINTS], vec (*entries)[POINTS]) {
+  if (MEAN_DILATATION) shared_moduli(cells, WEIGHTS, second, z, entries);
+  else FOR(q, POINTS) second(&z[0][q], *cells->scale * WEIGHTS[q], cells->parameters, &entries[0][q], POINTS);
+}
+
+/* The law's new variables at every point. */
+void advance(const Cells *cells, kernel *update, const double *e, const double *w, vec (*out)[POINTS],
+             intptr_t count, vec (*z)[POINTS]) {
+  for (intptr_t batch = 0; batch < cells->num_batches; batch++) {
+    micro_strain(cells, batch, e, w, z);
+    if (MEAN_DILATATION) share_volume(WEIGHTS, cells->needs_positive_volume, z);
+    FOR(q, POINTS) update(&z[0][q], splat(1), cells->parameters, &out[batch * count][q], POINTS);
+  }
+}
+
 /* out[i * stride] += sum over the points of shape * flux[i], for each component. */
 INLINE void add_moments(const vec *shape, const vec *const *flux, vec *out, int stride) {
   vec sums[DIM][LINE] = {0};
@@ -182,8 +201,7 @@ INLINE vec add_fluxes(const Cells *cells, intptr_t batch, const vec *const *rows
 
 /* `totals` holds the energy, the smallest det F, the macro stress and the nodal forces.
  * A force that is not finite makes the energy NaN. */
-void residual(const Cells *cells, kernel *first, const double *e, const double *w, double *totals,
-              vec (*work)[POINTS]) {
+void residual(const Cells *cells, const double *e, const double *w, double *totals, vec (*work)[POINTS]) {
   vec(*z)[POINTS] = work, (*out)[POINTS] = work + STRAINS + DATA, (*flux)[POINTS] = out + 1;
   double *stress = totals + 2, *forces = stress + cells->num_columns;
   vec energy = {0}, least = splat(INFINITY), sums[cells->num_columns];
@@ -194,11 +212,15 @@ void residual(const Cells *cells, kernel *first, const double *e, const double *
     micro_strain(cells, batch, e, w, z);
     vec own = {0};
     FOR(q, POINTS) {
-      const vec J = determinant(&z[0][q], POINTS), weight = *cells->scale * WEIGHTS[q];
-      least = blend((J < least) & (weight != splat(0)), J, least);
-      first(&z[0][q], weight, cells->parameters, &out[0][q], POINTS);
+      const vec J = determinant(&z[0][q], POINTS);
+      least = blend((J < least) & (WEIGHTS[q] != splat(0)), J, least);
+    }
+    if (MEAN_DILATATION) share_volume(WEIGHTS, cells->needs_positive_volume, z);
+    FOR(q, POINTS) {
+      cells->first(&z[0][q], *cells->scale * WEIGHTS[q], cells->parameters, &out[0][q], POINTS);
       own += out[0][q];
     }
+    if (MEAN_DILATATION) share_pressure(WEIGHTS, cells->needs_positive_volume, z, flux);
     energy += own + add_fluxes(cells, batch, rows, sums, forces);
   }
   totals[0] += lane_sum(energy);
@@ -219,7 +241,7 @@ void product(const Cells *cells, kernel *second, const int32_t *slots, const dou
   for (intptr_t batch = 0; batch < cells->num_batches; batch++) {
     if (w || DATA || cells->patterns[batch] != known) {
       micro_strain(cells, batch, e, w, z);
-      FOR(q, POINTS) second(&z[0][q], *cells->scale * WEIGHTS[q], cells->parameters, &entries[0][q], POINTS);
+      find_moduli(cells, batch, second, z, entries);
       known = cells->patterns[batch];
       /* At rest, many moduli of a whole cell are zero. */
       FOR(a, STRAINS) {
@@ -239,6 +261,11 @@ void product(const Cells *cells, kernel *second, const int32_t *slots, const dou
         UNROLLED(q, LINE * LINE) sum[q] += modulus[q] * strain[q];
       }
       UNROLLED(q, LINE * LINE) flux[a][s * LINE * LINE + q] = sum[q];
+    }
+    if (MEAN_DILATATION) {
+      vec shares[2] = {0};
+      FOR(k, STRAINS) add_shared_work(k, z[k], shares);
+      add_shared_flux(shares, rows, flux);
     }
     add_fluxes(cells, batch, rows, sums, totals + cells->num_columns);
   }
@@ -301,7 +328,7 @@ typedef struct {
 static void add_stiffness(const Plan *plan, Frame frame, intptr_t batch, const vec *work,
                           double (*matrix)[DIM][DIM]) {
   const vec(*blocks)[POINTS * POINTS] = (const void *)(work + plan->blocks);
-  FOR(p, PAIRS) {
+  for (int p = 0, a = 0, b = 0; p < PAIRS; p++, b == a ? (a++, b = 0) : b++) {
     const int ab = plan->places[p][0], ba = plan->places[p][1];
     vec entry[DIM][DIM];
     int block = 0;
@@ -310,6 +337,8 @@ static void add_stiffness(const Plan *plan, Frame frame, intptr_t batch, const v
       entry[i][k] = i == k ? half[ab] + half[ba] : half[ab];
       if (i != k) entry[k][i] = half[ba];
     }
+    if (MEAN_DILATATION) UNROLLED(i, DIM) UNROLLED(k, DIM)
+      entry[i][k] += shared.nodal_slopes[i][a] * shared.nodal_forces[k][b] + shared.nodal_forces[i][a] * shared.nodal_slopes[k][b];
     UNROLLED(i, DIM) turn(frame, 1, entry[i], 1);
     UNROLLED(k, DIM) turn(frame, 1, (vec *)entry + k, DIM);
     FOR(l, LANES) {
@@ -352,6 +381,11 @@ static void add_couplings(const Cells *cells, const Plan *plan, intptr_t batch, 
       for (int k = 3; k < count && k < JETS; k++) FOR(q, POINTS) sum[q] += ENTRY(k)[q] * factors[k][q];
       rows[row] = sum;
     }
+    if (MEAN_DILATATION) {
+      vec shares[2] = {0};
+      FOR(k, count) add_shared_work(sources[k], factors[k], shares);
+      add_shared_flux(shares, rows, flux);
+    }
     FOR(t, cells->num_terms) {
       const Term term = cells->terms[t];
       if (term.macro <= column / DIM)
@@ -380,13 +414,13 @@ void tangent(const Cells *cells, const Plan *plan, kernel *second, const double 
   memset(upper, 0, sizeof upper);
   for (intptr_t batch = 0; batch < cells->num_batches; batch++) {
     micro_strain(cells, batch, e, w, z);
-    FOR(q, POINTS) second(&z[0][q], *cells->scale * WEIGHTS[q], cells->parameters,
-                          work + plan->entries + q, POINTS);
+    find_moduli(cells, batch, second, z, (void *)(work + plan->entries));
     if (coupling) add_couplings(cells, plan, batch, work, coupling, upper);
     if (!matrix) continue;
     FOR(k, plan->num_halved) FOR(q, POINTS)
       work[plan->halved[k][1] + q] = 0.5 * work[plan->halved[k][0] + q];
     FOR(k, plan->num_steps) contract(plan->steps + k, cells->tables[cells->kinds[batch]], work);
+    if (MEAN_DILATATION) integrate_shared(cells->tables[cells->kinds[batch]]);
     add_stiffness(plan, *cells->frame, batch, work, matrix);
   }
   if (coupling) FOR(i, columns) FOR(k, i + 1)

@@ -1,21 +1,48 @@
 """The asymptotic material: W₁(F) of the classical periodic cell, plus ½ (FᵀG) : D⁺ : (FᵀG)."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_iga2.cell.correctors import Correctors, two_scale_fluctuation
 from dolfinx_iga2.cell.fields import MicroFields
+from dolfinx_iga2.cell.history import HistoryPoints, Step
 from dolfinx_iga2.cell.points import warn_of_buckling
 from dolfinx_iga2.cell.solver import CellSolver
+from dolfinx_iga2.cell.state import StepData
 from dolfinx_iga2.contract.inputs import Inputs, gradients
 from dolfinx_iga2.contract.material import Audit, MaterialState, PointMaterial, Report
 from dolfinx_iga2.contract.packed import Packed
-from dolfinx_iga2.support.arrays import Floats, chunks
+from dolfinx_iga2.fem.quadrature import GaussPoints
+from dolfinx_iga2.fem.space import SplineSpace
+from dolfinx_iga2.support.arrays import Bools, Floats, chunks
+from dolfinx_iga2.support.errors import ConvergenceError
 from dolfinx_iga2.support.parallel import one_blas_thread
 
 # Below this share of C × size², D is round-off.
 _NEGLIGIBLE = 1e-11
+
+
+class Stiffening(NamedTuple):
+    """The second term near a curvature K = FᵀG: its value, its slope and D⁺. Points lead."""
+
+    energy: Floats
+    moment: Floats
+    curvature: Floats
+    moduli: Floats
+
+    @classmethod
+    def at_rest(cls, moduli: Floats) -> "Stiffening":
+        zeros = np.broadcast_to(0.0, moduli.shape[:2])
+        return cls(zeros[:, 0], zeros, zeros, moduli)
+
+    def moved_to(self, curvature: Floats) -> "Stiffening":
+        change = curvature - self.curvature
+        moment = self.moment + (self.moduli @ change[..., None])[..., 0]
+        energy = self.energy + ((self.moment + moment) * change).sum(axis=1) / 2
+        return Stiffening(energy, moment, curvature, self.moduli)
 
 
 class GradientEnergy:
@@ -27,21 +54,57 @@ class GradientEnergy:
     def __init__(self, solver: CellSolver) -> None:
         self.solver, dim = solver, solver.problem.dim
         self.classical, self.inputs = gradients(dim, 1), gradients(dim, 2)
-        self._known: tuple[bytes, Packed] | None = None
+        self._version = b""
+        # By their parameters: the moduli at rest, D⁺, and the share of D that it drops.
+        self._known: dict[bytes, tuple[Packed, Floats, float]] = {}
 
-    def moduli(self) -> Packed:
-        """Those at rest, for the energies' present constants."""
-        version = self.solver.refresh()
-        if self._known is None or self._known[0] != version:
-            with one_blas_thread(), self.solver.progress.shown(self.solver.problem.comm):
-                correctors = Correctors(self.solver, self.classical.rest)
-                self._known = version, correctors.moduli()
-            warn_of_buckling(np.array([correctors.negative_modes]), self.solver.problem.comm)
-        return self._known[1]
+    def _at_rest(self, rows: Floats) -> list[tuple[Packed, Floats, float]]:
+        """For rows of parameters, and the energies' present constants."""
+        solver, comm, found = self.solver, self.solver.problem.comm, {}
+        if (version := solver.problem.version()) != self._version:
+            self._version, self._known = version, {}
+        for key, row in {row.tobytes(): row for row in rows}.items():
+            if key not in self._known:
+                solver.refresh()
+                with one_blas_thread(), solver.progress.shown(comm):
+                    correctors = Correctors(solver, self.classical.rest, step=StepData(row))
+                    moduli = correctors.moduli()
+                self._known[key] = moduli, *self._positive_part(moduli)
+                warn_of_buckling(np.array([correctors.negative_modes]), comm)
+            found[key] = self._known[key]
+        self._known = found or self._known
+        return [found[row.tobytes()] for row in rows]
 
-    def positive_part(self) -> tuple[Floats, float]:
+    def moduli(self, parameters: Floats) -> Packed:
+        return self._at_rest(parameters[None])[0][0]
+
+    def dropped(self) -> float:
+        """‖D - D⁺‖ / ‖D‖. With parameters, the largest in the latest call."""
+        if not self.solver.problem.parameters:
+            self.moduli(np.zeros(0))
+        return max((dropped for *_, dropped in self._known.values()), default=math.nan)
+
+    def at_rest(self, parameters: Floats) -> Stiffening:
+        """For each row of parameters."""
+        size = self.inputs.size - self.classical.size
+        rows = parameters if parameters.size else parameters[:1]
+        moduli = np.reshape([own[1] for own in self._at_rest(rows)], (-1, size, size))
+        return Stiffening.at_rest(np.broadcast_to(moduli, (len(parameters), size, size)))
+
+    def moduli_after(self, step: Step) -> Floats:
+        """D⁺ by K, from the tangents of the step that a cell has just taken."""
+        G, dim = self.inputs.blocks["G"], self.inputs.dim
+        e = self.classical.converted(step.load.e, step.load.inputs)
+        moduli = Correctors(self.solver, e, step.state, step.load.step).moduli()
+        assert moduli.tangent is not None
+        if self.solver.problem.needs_positive_volume:
+            by_curvature = np.kron(np.eye(dim * (dim + 1) // 2), np.linalg.inv(e.reshape(dim, dim)))
+            moduli.tangent[G, G] = by_curvature.T @ moduli.tangent[G, G] @ by_curvature
+        return self._positive_part(moduli)[0]
+
+    def _positive_part(self, moduli: Packed) -> tuple[Floats, float]:
         """D⁺, packed; and ‖D - D⁺‖ / ‖D‖. Both are taken of the full tensor."""
-        tangent, (F, G) = self.moduli().tangent, self.inputs.blocks.values()
+        tangent, (F, G) = moduli.tangent, self.inputs.blocks.values()
         assert tangent is not None
         roots = np.sqrt(self.inputs.repeats[G])
         values, vectors = np.linalg.eigh(tangent[G, G] / np.outer(roots, roots))
@@ -51,14 +114,15 @@ class GradientEnergy:
         dropped = np.linalg.norm(values[values < 0]) / (np.linalg.norm(values) or 1.0)
         return vectors * np.maximum(values, 0.0) @ vectors.T, float(dropped)
 
-    def added_to(self, classical: Packed, inputs: Inputs, values: Floats) -> Packed:
+    def added_to(
+        self, classical: Packed, inputs: Inputs, values: Floats, start: Stiffening
+    ) -> Packed:
         """The whole response at the rows of `values`, from W₁'s."""
-        if inputs is self.classical:
-            return classical
-        own, D = self.inputs, self.positive_part()[0]
-        response = Packed.zeros(len(values), inputs.size, classical.tangent is not None)
+        own, has_tangent = self.inputs, classical.tangent is not None
+        response = Packed.zeros(len(values), inputs.size, has_tangent)
         for part in chunks(len(values), 16 * own.size**2):
-            term = self._term(D, own.converted(values[part], inputs), response.tangent is not None)
+            near = Stiffening._make(array[part] for array in start)
+            term = self._term(near, own.converted(values[part], inputs), has_tangent)
             response.set_rows(part, term.converted(inputs, own))
         F = own.blocks["F"]
         response.energy[:] += classical.energy
@@ -67,20 +131,27 @@ class GradientEnergy:
             response.tangent[:, F, F] += classical.tangent
         return response
 
-    def _term(self, D: Floats, e: Floats, tangent: bool) -> Packed:
-        count, dim, (F, G) = len(e), self.inputs.dim, self.inputs.blocks.values()
-        # As [point, derivative, spatial component].
-        f, g = (e[:, block].reshape(count, -1, dim) for block in (F, G))
+    def _factors(self, e: Floats) -> tuple[Floats, Floats]:
+        """Those of K, as [point, derivative, spatial component]."""
+        dim, (F, G) = self.inputs.dim, self.inputs.blocks.values()
+        f, g = e[:, F].reshape(-1, dim, dim), e[:, G].reshape(-1, dim * (dim + 1) // 2, dim)
+        is_finite = self.solver.problem.needs_positive_volume
+        return f if is_finite else np.broadcast_to(np.eye(dim), f.shape), g
+
+    def curvature(self, e: Floats) -> Floats:
+        f, g = self._factors(e)
+        return (g @ f.mT).reshape(len(g), g.shape[1] * g.shape[2])
+
+    def _term(self, start: Stiffening, e: Floats, tangent: bool) -> Packed:
+        count, dim, (f, g) = len(e), self.inputs.dim, self._factors(e)
         is_finite, jets = self.solver.problem.needs_positive_volume, g.shape[1]
-        f = f if is_finite else np.broadcast_to(np.eye(dim), f.shape)
-        curvature = (g @ f.mT).reshape(count, -1)
-        moment = curvature @ D
+        energy, moment, _, D = start.moved_to(self.curvature(e))
         # ∂(FᵀG)/∂e, as [point, derivative of G, column of F, derivative in e, spatial component].
         slope: Floats = np.zeros((count, jets, dim, dim + jets, dim))
         slope[:, range(jets), :, range(dim, dim + jets)] = f
         slope[:, :, range(dim), range(dim)] = is_finite * g[:, :, None]
-        slope = slope.reshape(count, len(D), -1)
-        energy, stress = (moment * curvature).sum(axis=1) / 2, (moment[:, None] @ slope)[:, 0]
+        slope = slope.reshape(count, jets * dim, -1)
+        stress = (moment[:, None] @ slope)[:, 0]
         if not tangent:
             return Packed(energy, stress, None)
         moduli = slope.mT @ (D @ slope)
@@ -95,7 +166,8 @@ class GradientEnergy:
         if inputs is self.classical:
             return classical
         e = self.inputs.converted(e, inputs)
-        return MicroFields(self.solver, self.inputs, e, classical.state, two_scale_fluctuation)
+        start = (classical.state, classical.step)
+        return MicroFields(self.solver, self.inputs, e, *start, two_scale_fluctuation)
 
 
 class AsymptoticPoints(PointMaterial):
@@ -104,22 +176,36 @@ class AsymptoticPoints(PointMaterial):
     def __init__(self, classical: PointMaterial, term: GradientEnergy) -> None:
         self._classical, self._term = classical, term
         self.needs_positive_volume = classical.needs_positive_volume
-        term.moduli()
+        self.parameters, self.variable_shapes = classical.parameters, classical.variable_shapes
+        self.has_mean_dilatation = classical.has_mean_dilatation
+        if not self.parameters:
+            term.moduli(np.zeros(0))
+
+    def place(self, V: SplineSpace, gauss: GaussPoints, own: Bools) -> None:
+        self._classical.place(V, gauss, own)
+
+    def _start(self) -> Stiffening:
+        return self._term.at_rest(self.parameter_values)
 
     def evaluate(self, inputs: Inputs, values: Floats, tangent: bool, report: Report) -> Packed:
         own, first = self._classical, self._term.classical
+        own.parameter_values = self.parameter_values
         try:
             response = own.evaluate(first, first.converted(values, inputs), tangent, report)
         finally:
             self.solves, self.noise, self.accuracy = own.solves, own.noise, own.accuracy
-        return self._term.added_to(response, inputs, values)
+        if inputs is first:
+            return response
+        return self._term.added_to(response, inputs, values, self._start())
 
     def signature(self) -> dict[str, Floats]:
         return {**(self._classical.signature() or {}), "asymptotic formulation": np.ones(1)}
 
-    def micro(self, inputs: Inputs, values: Floats, state: MaterialState) -> MicroFields:
+    def micro(
+        self, inputs: Inputs, values: Floats, parameters: Floats, state: MaterialState
+    ) -> MicroFields:
         first = self._term.classical
-        fields = self._classical.micro(first, first.converted(values, inputs), state)
+        fields = self._classical.micro(first, first.converted(values, inputs), parameters, state)
         return self._term.micro(fields, inputs, values)
 
     def begin_step(self, steps_left: int) -> None:
@@ -145,3 +231,84 @@ class AsymptoticPoints(PointMaterial):
 
     def set_state(self, state: MaterialState) -> None:
         self._classical.set_state(state)
+
+
+class RatePoints(AsymptoticPoints):
+    """With a history, the term goes on from its committed state, with the D⁺ of that step.
+
+    A row of its state has a point's `Stiffening` after the cell's own.
+    """
+
+    has_history = True
+    _classical: HistoryPoints
+
+    def __init__(self, classical: HistoryPoints, term: GradientEnergy) -> None:
+        super().__init__(classical, term)
+        count, size = len(classical.histories), term.inputs.size - term.classical.size
+        self._splits, self._shape = np.cumsum([1, size, size]), (count, size, size)
+        self._rows = self._staged = np.zeros((count, self._splits[-1] + size**2))
+        self.history_width = classical.history_width + self._rows.shape[1]
+        self._tried: Floats | None = None
+
+    def _unpacked(self, rows: Floats) -> Stiffening:
+        energy, moment, curvature, moduli = np.split(rows, self._splits, axis=1)
+        return Stiffening(energy[:, 0], moment, curvature, moduli.reshape(self._shape))
+
+    def _start(self) -> Stiffening:
+        start = self._unpacked(self._rows.copy())
+        at_rest = np.array([history is None for history in self._classical.histories], dtype=bool)
+        for own, values in zip(start, self._term.at_rest(self.parameter_values[at_rest])):
+            own[at_rest] = values
+        return start
+
+    def evaluate(self, inputs: Inputs, values: Floats, tangent: bool, report: Report) -> Packed:
+        self._tried = self._term.inputs.converted(values, inputs) if inputs.order > 1 else None
+        return super().evaluate(inputs, values, tangent, report)
+
+    def stage(self) -> None:
+        self._classical.stage()
+        if self._tried is None:
+            return
+        self._staged = np.empty_like(self._rows)
+        staged = self._unpacked(self._staged)
+        for own, values in zip(staged, self._start().moved_to(self._term.curvature(self._tried))):
+            own[:] = values
+        for point, history in enumerate(self._classical.staged):
+            try:
+                if history is not None:
+                    staged.moduli[point] = self._term.moduli_after(self._classical.tried[point])
+            except ConvergenceError as error:
+                raise ConvergenceError(str(error), point) from None
+
+    def commit(self) -> None:
+        super().commit()
+        self._rows = self._staged
+
+    def rollback(self) -> None:
+        super().rollback()
+        self._staged = self._rows
+
+    def variables(self) -> dict[str, Floats]:
+        return self._classical.variables()
+
+    def is_at_rest(self) -> bool:
+        return self._classical.is_at_rest()
+
+    def get_state(self, points: Sequence[int]) -> MaterialState:
+        own = self._classical.get_state(points).history
+        return MaterialState(np.c_[own, self._rows[list(points)]])
+
+    def _of_cells(self, state: MaterialState) -> MaterialState:
+        width = self._classical.history_width
+        return MaterialState(None if state.history is None else state.history[:, :width])
+
+    def set_state(self, state: MaterialState) -> None:
+        self._classical.set_state(self._of_cells(state))
+        self._rows = self._staged = np.zeros_like(self._rows)
+        if state.history is not None:
+            self._rows[:] = state.history[:, self._classical.history_width :]
+
+    def micro(
+        self, inputs: Inputs, values: Floats, parameters: Floats, state: MaterialState
+    ) -> MicroFields:
+        return super().micro(inputs, values, parameters, self._of_cells(state))

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_iga2.cell.fields import Fluctuation
+from dolfinx_iga2.cell.pointwise import CellResponses
 from dolfinx_iga2.cell.problem import SOFT
 from dolfinx_iga2.cell.solver import CellSolver
-from dolfinx_iga2.cell.state import CellState, Load
+from dolfinx_iga2.cell.state import CellState, Load, StepData
 from dolfinx_iga2.cell.tangent import ImplicitCouplings
 from dolfinx_iga2.contract.inputs import Inputs, gradients, turned_vectors
 from dolfinx_iga2.contract.packed import Packed
@@ -30,7 +31,11 @@ _STAGES = (1e-8, 1e-16, 1e-24)
 
 
 class _Points(NamedTuple):
-    """The Gauss points of some solid cells, as [cell, point, …]."""
+    """The Gauss points of some solid cells, as [cell, point, …].
+
+    With mean dilatation, the tangent takes a strain that is `extended` by the cell's mean volume.
+    `volumes` then has each point's slope of its own, and the matrix that averages over a cell.
+    """
 
     functions: Ints
     X: Floats
@@ -38,6 +43,21 @@ class _Points(NamedTuple):
     energy: Floats
     stress: Floats
     tangent: Floats
+    volumes: tuple[Floats, Floats] | None
+
+    def extended(self, strains: Floats) -> Floats:
+        if self.volumes is None:
+            return strains
+        slopes, averaging = self.volumes
+        means = averaging @ (slopes[:, :, None] @ strains)[:, :, 0]
+        return np.concatenate([strains, means[:, :, None]], axis=2)
+
+    def weighted_stress(self, strains: Floats) -> Floats:
+        stress = self.tangent @ self.extended(strains) * self.weights[..., None, None]
+        if self.volumes is None:
+            return stress
+        slopes, averaging = self.volumes
+        return stress[:, :, :-1] + slopes[..., None] * (averaging.mT @ stress[:, :, -1])[:, :, None]
 
 
 def _strains(table: Floats, values: Floats) -> Floats:
@@ -62,11 +82,17 @@ class Correctors:
         negative_modes: The ways in which that equilibrium would buckle.
     """
 
-    def __init__(self, solver: CellSolver, F: Floats, guess: CellState | None = None) -> None:
-        self._solver, self._problem = solver, solver.problem
+    def __init__(
+        self,
+        solver: CellSolver,
+        F: Floats,
+        guess: CellState | None = None,
+        step: StepData | None = None,
+    ) -> None:
+        self._solver, self._problem, self._step = solver, solver.problem, step
         dim, constraints = solver.problem.dim, solver.problem.constraints
         self._classical, self._inputs, self._F = gradients(dim, 1), gradients(dim, 2), F
-        solution = solver.solve(self._classical, F, guess)
+        solution = solver.solve(self._classical, F, guess, step=step)
         assert solution.response.tangent is not None
         self.negative_modes = solution.negative_modes or 0
         moduli, effective = self._problem.moduli(), solution.response.tangent.diagonal().max()
@@ -84,7 +110,7 @@ class Correctors:
         self._values, self._gradients = table[:, 0], table[:, 1:]
         self._lowered = product_rule(dim, order)[:, None, 1:] @ table
 
-        solver.with_fallback(lambda: self._correct(Load(self._classical, F, np.eye(dim)), w))
+        solver.with_fallback(lambda: self._correct(Load(self._classical, F, np.eye(dim), step), w))
 
     def _correct(self, load: Load, w: Floats) -> None:
         couplings = self._solver.tangent_solver.linearise(load, w, coupled=True)
@@ -104,15 +130,20 @@ class Correctors:
         solid = np.flatnonzero(problem.phases.solid)
         each = len(grid.gauss) * size * (size + 4 * self._inputs.size + grid.basis.local_size)
         for part in chunks(len(solid), each):
-            cells, phases = grid.cells_at(solid[part]), problem.codes(solid[part])
+            cells, weights = grid.cells_at(solid[part]), problem.weights(solid[part])
             functions = grid.functions(cells)
             z = _strains(self._gradients, self._w[functions][..., None]).reshape(-1, size)
-            response: Any = problem.micro_response(
-                phases.ravel(), z + self._direct[0] @ self._F, True
+            responses = CellResponses(
+                problem, solid[part], z + self._direct[0] @ self._F, self._step
             )
-            by_cell = (a.reshape(phases.shape + a.shape[1:]) for a in response)
+            response: Any
+            (response, coupling), volumes = responses.response(True), None
+            if coupling is not None:
+                response = response._replace(tangent=coupling.extended(response.tangent))
+                volumes = coupling.slopes.reshape(*weights.shape, size), coupling.averaging(weights)
+            energy, stress, tangent = (a.reshape(weights.shape + a.shape[1:]) for a in response)
             yield _Points(
-                functions, grid.coordinates(cells), problem.weights(solid[part]), *by_cell
+                functions, grid.coordinates(cells), weights, energy, stress, tangent, volumes
             )
 
     def _solve(self, forces: Floats) -> Floats:
@@ -163,8 +194,7 @@ class Correctors:
         grid, constraints = self._problem.grid, self._problem.constraints
         forces = np.zeros((len(self.first), grid.dim, self._ramps.shape[-1]))
         for points in self._points():
-            moduli = points.tangent * points.weights[..., None, None]
-            stress, rest = (moduli @ part for part in self._first_order(points))
+            stress, rest = map(points.weighted_stress, self._first_order(points))
             local = -_forces(self._gradients, rest)
             for lowered, ramp in zip(self._lowered, self._ramps):
                 local += np.tensordot(_forces(lowered, stress), ramp, 1)
@@ -180,12 +210,13 @@ class Correctors:
         for points in self._points():
             L, M = self._first_order(points)
             M += _strains(self._gradients, self.second[points.functions])
+            L, M = points.extended(L), points.extended(M)
             M += L @ np.tensordot(points.X, self._ramps, 1)
             both = np.concatenate([L, M], axis=-1)
-            weighted = (both * points.weights[..., None, None]).reshape(-1, size)
+            weighted = both * points.weights[..., None, None]
             energy += float(np.vdot(points.energy, points.weights))
-            stress += points.stress.ravel() @ weighted
-            tangent += weighted.T @ (points.tangent @ both).reshape(-1, size)
+            stress += np.tensordot(points.stress, weighted[:, :, : points.stress.shape[2]], 3)
+            tangent += weighted.reshape(-1, size).T @ (points.tangent @ both).reshape(-1, size)
         energy, stress = summed(grid.comm, energy), summed(grid.comm, stress)
         tangent = summed(grid.comm, tangent)
         G = self._inputs.blocks["G"]
@@ -200,9 +231,9 @@ class Correctors:
 
 
 def two_scale_fluctuation(
-    solver: CellSolver, inputs: Inputs, e: Floats, guess: CellState | None
+    solver: CellSolver, inputs: Inputs, e: Floats, guess: CellState | None, step: StepData | None
 ) -> tuple[Fluctuation, CellState | None]:
     """For `MicroFields`."""
     second = gradients(inputs.dim, 2)
     F, G = np.split(second.converted(e, inputs), [inputs.dim**2])
-    return Correctors(solver, F, guess).fluctuation(G), guess
+    return Correctors(solver, F, guess, step).fluctuation(G), guess

@@ -13,8 +13,9 @@ from dolfinx import fem
 
 from dolfinx_iga2.cell.grid import Grid
 from dolfinx_iga2.cell.imagedata import write_image_data
+from dolfinx_iga2.cell.pointwise import CellResponses
 from dolfinx_iga2.cell.solver import CellSolver
-from dolfinx_iga2.cell.state import CellState
+from dolfinx_iga2.cell.state import CellState, StepData
 from dolfinx_iga2.contract.inputs import Inputs, gradients, turned_vectors
 from dolfinx_iga2.contract.response import von_mises_squared
 from dolfinx_iga2.fem.mesh import CELL_NAMES
@@ -63,12 +64,13 @@ class _Points(NamedTuple):
     stress: Floats
     F: Floats
     J: Floats
+    responses: CellResponses
 
 
 def _equilibrium(
-    solver: CellSolver, inputs: Inputs, e: Floats, guess: CellState | None
+    solver: CellSolver, inputs: Inputs, e: Floats, guess: CellState | None, step: StepData | None
 ) -> tuple[Fluctuation, CellState | None]:
-    solution = solver.solve(inputs, e, guess, tangent=False, stability=False)
+    solution = solver.solve(inputs, e, guess, tangent=False, stability=False, step=step)
     w = turned_vectors(solution.state.w, solution.frame)
     return Fluctuation(solver.problem.constraints.expand(w)), solution.state
 
@@ -91,11 +93,13 @@ class MicroFields:
         inputs: Inputs,
         e: Floats,
         guess: CellState | None,
+        step: StepData | None = None,
         solve: Callable[..., tuple[Fluctuation, CellState | None]] = _equilibrium,
     ) -> None:
         solver.refresh()
         with one_blas_thread():
-            self._fluctuation, self.state = solve(solver, inputs, e, guess)
+            self._fluctuation, self.state = solve(solver, inputs, e, guess, step)
+        self.step = step
         self._problem = problem = solver.problem
         grid, dim = problem.grid, problem.dim
         macro, micro = (gradients(dim, max(2, own.order)) for own in (inputs, problem.inputs))
@@ -123,13 +127,14 @@ class MicroFields:
         z = self._fluctuation.jets(grid, indices, grid.gauss, micro.order)[:, :, 1:]
         z = z.reshape(len(X), -1) + problem.formulation.apply(X, micro, self._inputs, self._e)
         weights = np.tile(grid.weights, len(indices))
-        stress = problem.micro_response(codes, z, tangent=False).stress
+        responses = CellResponses(problem, cells, z, self.step)
+        stress = responses.response(tangent=False)[0].stress
         solid = problem.weights(cells).ravel() / weights * (codes >= 0)
         F = np.where((codes >= 0)[:, None, None], micro.tensor(z, "F"), np.eye(grid.dim))
-        return _Points(X, weights, solid, z, stress, F, determinants(F))
+        return _Points(X, weights, solid, z, stress, F, determinants(F), responses)
 
     def _sums(self, cells: slice) -> tuple[float, Floats, Floats, Floats, Floats]:
-        (X, weights, solid, z, stress, _, J), micro = self._at_points(cells), self._micro
+        (X, weights, solid, z, stress, _, J, _), micro = self._at_points(cells), self._micro
         stress = stress * (weights * solid)[:, None]
         total = self._problem.formulation.average(X, micro, self._inputs, stress)
         moment = np.tensordot(micro.conjugate(stress, "F"), X, (0, 0))
@@ -137,14 +142,15 @@ class MicroFields:
         means = (values.T.copy().sum(axis=1) for values in (z * weights[:, None], stress))
         return float(J[solid > 0].min(initial=np.inf)), *means, total, moment  # type: ignore[return-value]
 
-    def _stress_measures(self, points: _Points) -> dict[str, Floats]:
-        """Each as [cell, Gauss point]."""
+    def _at_gauss(self, points: _Points) -> dict[str, Floats]:
+        """The stress measures and the internal variables, each as [cell, Gauss point, …]."""
         dim, shape = self._problem.dim, (-1, len(self._problem.grid.gauss))
         P, Q = (self._micro.conjugate(points.stress, name) for name in "FG")
         squared = von_mises_squared(
             np.moveaxis(P, 0, -1), np.moveaxis(points.F, 0, -1), points.J, dim
         )
-        return {
+        variables = points.responses.variables()
+        return {name: own.reshape(*shape, *own.shape[1:]) for name, own in variables.items()} | {
             "von_mises": np.sqrt(np.maximum(squared, 0.0)).reshape(shape),
             "hyperstress_norm": np.linalg.norm(Q.reshape(*shape, dim**3), axis=-1),
         }
@@ -153,7 +159,8 @@ class MicroFields:
         """Write a `.vti` file for ParaView, with a voxel for each cell. Collective.
 
         It has the displacement and the fluctuation at the corners. For each cell it has the main
-        phase, the solid's share, and the solid's means of F, P, von_mises and hyperstress_norm.
+        phase, the solid's share, and the solid's means of F, P, von_mises, hyperstress_norm and
+        the internal variables.
         """
         grid, micro, dim = self._problem.grid, self._micro, self._problem.dim
         cells = {"phase": self._problem.phases.dominant()}
@@ -163,24 +170,24 @@ class MicroFields:
             volumes = weights.sum(axis=1, keepdims=True)
             weights = np.divide(weights, volumes, out=np.zeros_like(weights), where=volumes > 0)
             tensors = {"F": points.F, "P": micro.conjugate(points.stress, "F")}
-            means = {"solid": volumes / grid.weights.sum()} | {
-                name: (weights[:, None] @ values.reshape(*weights.shape, -1))[:, 0]
-                for name, values in (self._stress_measures(points) | tensors).items()
+            tensors = {name: own.reshape(*weights.shape, dim, dim) for name, own in tensors.items()}
+            means = {"solid": volumes[:, 0] / grid.weights.sum()} | {
+                name: np.einsum("cp,cp...->c...", weights, values)
+                for name, values in (self._at_gauss(points) | tensors).items()
             }
             for name, values in means.items():
-                shape = (dim, dim) if name in tensors else ()
                 if name not in cells:
-                    cells[name] = np.empty((grid.count, *shape), np.float32)
-                cells[name][part] = values.reshape(-1, *shape)
+                    cells[name] = np.empty((grid.count, *values.shape[1:]), np.float32)
+                cells[name][part] = values
         X, w = self._fluctuation.at_corners(grid)
         u = self._problem.formulation.displacement(X, self._inputs, self._e) + w
         write_image_data(path, grid, cells, {"displacement": u, "fluctuation": w})
 
     def fields(self, omit: Collection[int] = ()) -> dict[str, fem.Function]:
-        """displacement, fluctuation, von_mises, hyperstress_norm and phase, on this rank alone.
+        """displacement, fluctuation, von_mises, hyperstress_norm, phase and the internal variables.
 
-        Their mesh leaves out voids, and the cells that are mostly of a phase in `omit`. The dofs
-        of the two stress fields are the values at the Gauss points.
+        Their mesh is on this rank alone. It leaves out voids, and the cells that are mostly of a
+        phase in `omit`. The dofs of stresses and variables are the values at the Gauss points.
         """
         dim, grid, phases = self._problem.dim, self._problem.grid, self._problem.phases
         if grid.comm.size > 1:
@@ -188,7 +195,7 @@ class MicroFields:
         task, remedy = f"the fields of {grid.count:,} cells", "use write_image"
         require_memory(1e3 * grid.count * len(grid.gauss), task, remedy)
         dominant = phases.dominant()
-        measures = [self._stress_measures(self._at_points(part)) for part in self._parts()]
+        measures = [self._at_gauss(self._at_points(part)) for part in self._parts()]
         at_gauss = {key: np.concatenate([own[key] for own in measures]) for key in measures[0]}
         kept = np.flatnonzero(phases.solid & ~np.isin(dominant, list(omit)))
         if len(kept) == 0:
@@ -215,13 +222,21 @@ class MicroFields:
         X = grid.coordinates(grid.cells_at(kept), nodes)
         u = self._problem.formulation.displacement(X, self._inputs, self._e) + w
         variant = basix.LagrangeVariant.gl_warped
-        scalars = fem.functionspace(mesh, basix.ufl.element("DG", name, degree, variant))
-        gaps = scalars.element.interpolation_points[:, None] - grid.gauss
+        discontinuous = {
+            shape: fem.functionspace(
+                mesh, basix.ufl.element("DG", name, degree, variant, shape=shape or None)
+            )
+            for shape in sorted({values.shape[2:] for values in at_gauss.values()})
+        }
+        gaps = discontinuous[()].element.interpolation_points[:, None] - grid.gauss
         nearest = np.abs(gaps).sum(axis=-1).argmin(axis=1)
         functions = [
             field("displacement", vectors, u),
             field("fluctuation", vectors, w),
-            *(field(key, scalars, values[kept][:, nearest]) for key, values in at_gauss.items()),
+            *(
+                field(key, discontinuous[values.shape[2:]], values[kept][:, nearest])
+                for key, values in at_gauss.items()
+            ),
             field("phase", fem.functionspace(mesh, ("DG", 0)), dominant[kept]),
         ]
         return {function.name: function for function in functions}

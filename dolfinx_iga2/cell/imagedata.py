@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from mpi4py import MPI
@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_iga2.cell.grid import Grid
+from dolfinx_iga2.support.arrays import paraview_parts
 from dolfinx_iga2.support.parallel import shared_errors
 
 
@@ -17,6 +18,12 @@ def _in_3d(values: np.ndarray) -> np.ndarray:
     """[entry, component], since ParaView's vectors and tensors are three-dimensional."""
     padded = np.pad(values, [(0, 0)] + [(0, 3 - size) for size in values.shape[1:]])
     return padded.reshape(len(values), -1).astype("<i4" if values.dtype.kind == "i" else "<f4")
+
+
+def _in_parts(arrays: Mapping[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
+    for name, values in arrays.items():
+        for part, index in paraview_parts(name, values.shape[1:]):
+            yield part, values[:, *index]
 
 
 def write_image_data(
@@ -45,7 +52,7 @@ def write_image_data(
     for tag, arrays, extra in (("CellData", cells, 0), ("PointData", corners, 1)):
         shape = [count + extra for count in grid.basis.cells]
         lines.append(f"<{tag}>")
-        for name, values in arrays.items():
+        for name, values in _in_parts(arrays):
             kind, width = "Int32" if values.dtype.kind == "i" else "Float32", 3 ** (values.ndim - 1)
             lines.append(
                 f'<DataArray type="{kind}" Name="{name}" NumberOfComponents="{width}" '

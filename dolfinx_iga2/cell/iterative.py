@@ -122,7 +122,7 @@ class IterativeSolver:
 
     def _take_up_rest(self) -> None:
         operator, problem = self._operator, self._problem
-        if (version := problem.version() + operator.scales.tobytes()) == self._version:
+        if (version := problem.rest_version() + operator.scales.tobytes()) == self._version:
             return
         self._rest_stencil = stencil = stencil_at_rest(operator)
         self._rest_product = Product(stencil, numbering(problem).numbers)
@@ -155,7 +155,11 @@ class IterativeSolver:
         self._take_up_rest()
         at_rest = np.array_equal(load.frame, np.eye(inputs.dim)) and (
             all(law.is_quadratic for law in self._problem.laws)
-            or (np.array_equal(load.e, inputs.rest) and on_all_ranks(self._comm, not w.any()))
+            or (
+                load.step is None
+                and np.array_equal(load.e, inputs.rest)
+                and on_all_ranks(self._comm, not w.any())
+            )
         )
         self._probed = None if self.negative_modes else self._probed
         self._preconditioner = self._rest if at_rest else self._latest

@@ -15,9 +15,9 @@ import numpy as np
 from dolfinx_iga2.cell.grid import Grid
 from dolfinx_iga2.cell.plan import ContractionPlan
 from dolfinx_iga2.cell.problem import CellProblem
-from dolfinx_iga2.cell.state import Load
+from dolfinx_iga2.cell.state import Load, StepData
 from dolfinx_iga2.contract.inputs import Inputs, gradients
-from dolfinx_iga2.laws.energy import PointLaw
+from dolfinx_iga2.laws.energy import PointLaw, dense_slots
 from dolfinx_iga2.splines.jets import multi_indices
 from dolfinx_iga2.splines.tensor import gauss_rule
 from dolfinx_iga2.support.arrays import Bools, Floats, Ints, aligned_zeros, distinct, lattice
@@ -30,6 +30,7 @@ from dolfinx_iga2.support.build import (
     record,
     vector_lanes,
 )
+from dolfinx_iga2.support.errors import ConvergenceError
 from dolfinx_iga2.support.parallel import shared_errors, summed
 
 
@@ -89,16 +90,18 @@ def _distinct_tables(grid: Grid, cells: Ints, order: int) -> tuple[Ints, Floats]
 class _Program:
     """The compiled assembly, plan and workspace that all phases with one kernel share."""
 
-    def __init__(self, law: PointLaw, degree: int) -> None:
+    def __init__(self, law: PointLaw, degree: int, has_mean_dilatation: bool) -> None:
         dim, order = law.dim, law.order
         indices = multi_indices(dim, order)
         keys = itertools.product(range(order + 1), repeat=dim)
         jet_of = ", ".join(str(indices.index(key) - 1 if key in indices else -1) for key in keys)
         macros = {"DIM": dim, "LINE": degree + 1, "ORDER": order, "JETS": len(indices) - 1}
+        macros |= {"DATA": law.num_data, "MEAN_DILATATION": int(has_mean_dilatation)}
         path = Path(__file__).with_name("assembly.c")
-        source = c_source(path, JET_OF=f"{{{jet_of}}}", DATA=law.num_data, **macros)
+        source = c_source(path, JET_OF=f"{{{jet_of}}}", **macros)
         self.library = load_library(source, ["-O2", "-fvect-cost-model=dynamic"])
-        self.plan = ContractionPlan(dim, degree + 1, order, law.slots, law.num_data)
+        self.slots = dense_slots(law.size) if has_mean_dilatation else law.slots
+        self.plan = ContractionPlan(dim, degree + 1, order, self.slots, law.num_data)
         self.work = aligned_zeros(self.plan.size, vector_lanes())
 
 
@@ -123,11 +126,38 @@ class _Phase:
         self._arrays = self.in_batches(nodes, fixed), kinds, tables, patterns, weights
         self._data: Any = 0
         if self.law.num_data:
-            data = problem.data(problem.codes(cells)).swapaxes(1, 2)
+            data = problem.data(index, problem.codes(cells)).swapaxes(1, 2)
             # Spare lanes get a real point's, on which the law can be solved.
             spare = data[:1].repeat(-len(data) % lanes, axis=0)
             self._data = _in_lanes(np.concatenate([data, spare]), 0.0)
         self._structs: dict[Inputs, tuple[Ints, Floats]] = {}
+        self._index = index
+        self._held: Floats | None = None
+        if len(self.law.initial):
+            own = np.where(present[cells], problem.history.numbers[cells], -1)
+            self._numbers = _in_lanes(own, -1)
+            self._is_own = self._numbers >= 0
+
+    def take_up(self, step: StepData | None) -> None:
+        """Put the parameters and the history where the kernels read them."""
+        law, history = self.law, step and step.history
+        if law.parameters:
+            parameters = self._problem.parameters_of(law, step)
+            self._data[:, : len(parameters)] = parameters[:, None, None]
+        if len(law.initial) and history is not self._held:
+            self._held, block = history, self._problem.history.block(history, self._index)
+            for k, values in enumerate(block if block.size else (), start=-len(block)):
+                np.copyto(self._data[:, k], values.take(self._numbers), where=self._is_own)
+
+    def advance(self, struct: Ints, e: Floats, w: Floats, history: Floats) -> None:
+        """Write its points' new variables."""
+        if count := len(self.law.initial):
+            found = aligned_zeros(len(self._numbers), count, *self._numbers.shape[1:])
+            update, program = address(self.law.library.update), self.program
+            call(program.library.advance, struct, update, e, w, found, count, program.work)
+            places = self._numbers[self._is_own]
+            for k, values in enumerate(self._problem.history.block(history, self._index)):
+                values[places] = found[:, k][self._is_own]
 
     def in_batches(self, by_cell: Ints, fill: int) -> Ints:
         """Its cells' rows of [cell, slot], as [batch, slot, lane]."""
@@ -148,7 +178,8 @@ class _Phase:
             terms = formulation.terms(self.law.inputs, inputs)
             counts = (len(self._arrays[0]), shapes.shape[-1], len(terms), inputs.size)
             arrays = (*self._arrays, table, self._data, terms, frame, self.law.prepared, self.scale)
-            struct = record(*counts, self.law.needs_positive_volume(), *arrays)
+            own = (address(self.law.library.first), self.law.slots)
+            struct = record(*counts, self.law.needs_positive_volume(), *arrays, *own)
             self._structs[inputs] = struct, table
         return self._structs[inputs][0]
 
@@ -172,12 +203,13 @@ class Operator:
         with shared_errors(self.comm):
             for index, law in enumerate(problem.laws):
                 if law.library not in programs:
-                    programs[law.library] = _Program(law, grid.degree)
+                    programs[law.library] = _Program(law, grid.degree, problem.has_mean_dilatation)
                 self._phases.append(_Phase(problem, index, programs[law.library], nodes))
         self._e, self._w = np.zeros(gradients(grid.dim, 3).size), np.zeros((fixed + 1) * grid.dim)
         self._frame, self.scales = np.eye(grid.dim), np.ones(len(problem.laws))
         self._load: Load | None = None
         self._residuals: dict[Inputs, tuple[Floats, list[Callable[[], int]]]] = {}
+        self._with_data = [p for p in self._phases if p.law.parameters or len(p.law.initial)]
         self._is_shared = self.comm.size > 1
 
     def cell_nodes(self) -> Ints:
@@ -207,6 +239,8 @@ class Operator:
     def _set_load(self, load: Load) -> None:
         if load is not self._load:
             self._load, self._e[: len(load.e)], self._frame[:] = load, load.e, load.frame
+            for phase in self._with_data:
+                phase.take_up(load.step)
 
     def _fill(self, local: Floats, w: Floats) -> Floats:
         local[: self.size] = w
@@ -223,11 +257,8 @@ class Operator:
     def _bind_residual(self, inputs: Inputs) -> tuple[Floats, list[Callable[[], int]]]:
         totals, kernels = np.zeros(2 + inputs.size + len(self._w)), []
         for phase in self._phases:
-            program, point = phase.program, address(phase.law.library.first)
-            arrays = (self._e, self._w, totals, program.work)
-            kernels.append(
-                bind(program.library.residual, phase.struct(inputs, self._frame), point, *arrays)
-            )
+            arrays = (phase.struct(inputs, self._frame), self._e, self._w, totals)
+            kernels.append(bind(phase.program.library.residual, *arrays, phase.program.work))
         return totals, kernels
 
     def residual(self, load: Load, w: Floats) -> Residual:
@@ -253,6 +284,16 @@ class Operator:
             forces = self._constraints.project(forces)
         return Residual(energy, forces, values[2:split].copy(), least, fault)
 
+    def advanced(self, load: Load, w: Floats) -> Floats:
+        """The history at the end of a step."""
+        self._run([], load, w)
+        history = np.empty(self.problem.history.size)
+        for phase in self._phases:
+            phase.advance(phase.struct(load.inputs, self._frame), self._e, self._w, history)
+        if not math.isfinite(summed(self.comm, history.sum())):
+            raise ConvergenceError("an internal variable is not finite inside the cell", 0)
+        return history
+
     def product(
         self, load: Load, w: Floats | None, change_of_e: Floats, change_of_w: Floats | None
     ) -> tuple[Floats, Floats]:
@@ -269,8 +310,8 @@ class Operator:
             program, law = phase.program, phase.law
             call(
                 program.library.product,
-                *(phase.struct(load.inputs, self._frame), address(law.library.second), law.slots),
-                *(self._e, state, change_of_e, change, totals),
+                *(phase.struct(load.inputs, self._frame), address(law.library.second)),
+                *(program.slots, self._e, state, change_of_e, change, totals),
                 *(program.work, program.work[program.plan.entries :]),
             )
         self._nodes.reverse(totals[split:].reshape(-1, self.dim))
@@ -301,7 +342,7 @@ class Operator:
         for phase, own in zip(self._phases, places):
             plan = phase.program.plan
             counts = (len(plan.steps), len(plan.halved), plan.entries, plan.blocks)
-            arrays = (plan.steps, phase.law.slots, plan.halved, plan.places, *own)
+            arrays = (plan.steps, phase.program.slots, plan.halved, plan.places, *own)
             plans.append((record(*counts, *arrays), arrays))
         bound: dict[tuple[Inputs, bool], tuple[Floats, Floats, list[Callable[[], int]]]] = {}
 

@@ -10,11 +10,13 @@ import numpy as np
 from dolfinx_iga2.cell.constraints import Constraints
 from dolfinx_iga2.cell.fields import MicroFields
 from dolfinx_iga2.cell.solver import CellSolver
-from dolfinx_iga2.cell.state import CellState, Solution
+from dolfinx_iga2.cell.state import CellState, Solution, StepData
 from dolfinx_iga2.contract.inputs import Inputs
 from dolfinx_iga2.contract.material import Audit, MaterialState, PointMaterial, Report
 from dolfinx_iga2.contract.packed import Packed
-from dolfinx_iga2.support.arrays import Floats, Ints
+from dolfinx_iga2.fem.quadrature import GaussPoints
+from dolfinx_iga2.fem.space import SplineSpace
+from dolfinx_iga2.support.arrays import Bools, Floats, Ints
 from dolfinx_iga2.support.errors import ConvergenceError, InstabilityWarning, warn
 
 # Strains this close are equal but for the round-off of the macro gradients.
@@ -23,9 +25,15 @@ _SAME_STRAIN = 2.0**-46
 _STABILITY_REACH = 1e-4
 
 
-def distinct_strains(inputs: Inputs, values: Floats, size: float) -> tuple[Ints, Ints]:
-    """The first of each group of strains that agree to round-off, and each strain's group."""
-    keys = np.rint(values * inputs.length_powers(size) / _SAME_STRAIN) + 0.0
+def distinct_strains(
+    inputs: Inputs, values: Floats, size: float, *identities: Floats
+) -> tuple[Ints, Ints]:
+    """The first of each group of strains that agree to round-off, and each strain's group.
+
+    In a group, any further columns are equal too.
+    """
+    keys = np.hstack([np.rint(values * inputs.length_powers(size) / _SAME_STRAIN), *identities])
+    keys += 0.0
     _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     # In the points' own order, neighbours follow each other and can share a factorisation.
     by_position = np.argsort(first)
@@ -62,7 +70,6 @@ class CellPoints(PointMaterial):
     """
 
     def __init__(self, solver: CellSolver, count: int, memory: float) -> None:
-        solver.problem.require_one_rank("a macro material")
         self._solver, self._problem, self._count = solver, solver.problem, count
         single = 2 * count * solver.operator.size * np.dtype(np.float32).itemsize
         self._precision: Any = np.float64 if 2 * single <= memory else np.float32
@@ -71,13 +78,26 @@ class CellPoints(PointMaterial):
         self._trial: dict[int, CellState] = {}
         self.latest: CellState | None = None
         self.needs_positive_volume = self._problem.needs_positive_volume
+        self.parameters = self._problem.parameters
+        self.parameter_values = np.zeros((count, len(self.parameters)))
+        self.has_mean_dilatation = self._problem.has_mean_dilatation
         self.accuracy = self._problem.tolerance
         # Each point's stability, and the strain at which it was found.
         self._negative_modes, self._has_warned = np.zeros(count, dtype=int), False
         self._stable_at: np.ndarray = np.zeros((0, 0))
 
+    def place(self, V: SplineSpace, gauss: GaussPoints, own: Bools) -> None:
+        self._problem.require_one_rank("a macro material")
+
     def version(self) -> bytes:
-        return self._solver.refresh()
+        return self._problem.version()
+
+    def step_data(self, point: int) -> StepData | None:
+        return StepData(self.parameter_values[point]) if self.parameters else None
+
+    def _identities(self, points: Ints) -> Floats:
+        """Points that differ in these have solves of their own."""
+        return self.parameter_values[points]
 
     def signature(self) -> dict[str, Floats]:
         return self._problem.signature()
@@ -91,12 +111,10 @@ class CellPoints(PointMaterial):
         """As `evaluate`, for some of the points."""
         self._solver.refresh()
         size = max(self._problem.grid.size)
-        first, group = distinct_strains(inputs, values[points], size)
+        first, group = distinct_strains(inputs, values[points], size, self._identities(points))
         sharers = np.split(points[np.argsort(group, kind="stable")], np.cumsum(np.bincount(group)))
-        response, scaled = (
-            Packed.zeros(len(first), inputs.size, tangent),
-            values * inputs.length_powers(size),
-        )
+        response = Packed.zeros(len(first), inputs.size, tangent)
+        scaled = values * inputs.length_powers(size)
         if self._stable_at.shape != values.shape:
             self._stable_at = np.full(values.shape, np.inf, dtype=np.float32)
         unchecked = np.abs(scaled - self._stable_at).max(axis=1) > _STABILITY_REACH
@@ -104,23 +122,26 @@ class CellPoints(PointMaterial):
             guess = self._trial.get(point, self.latest)
             try:
                 solution = self._solver.solve(
-                    inputs, values[point], guess, tangent, unchecked[point]
+                    inputs, values[point], guess, tangent, unchecked[point], self.step_data(point)
                 )
             except ConvergenceError as error:
                 error.point = point
                 raise
             response.set_rows(number, solution.response)
             self.latest, self.solves = solution.state, self.solves + 1
-            self._keep(solution, sharers[number], scaled[point])
+            self._keep(solution, own := sharers[number], values)
+            if solution.negative_modes is not None:
+                self._negative_modes[own], self._stable_at[own] = (
+                    solution.negative_modes,
+                    scaled[point],
+                )
             report((number + 1) / len(first))
         return response.rows(group)
 
-    def _keep(self, solution: Solution, points: Ints, scaled: Floats) -> None:
+    def _keep(self, solution: Solution, points: Ints, values: Floats) -> None:
         inputs, e, w = solution.state
         state = CellState(inputs, e, w.astype(self._precision, copy=False))
         self._trial.update((point, state) for point in points.tolist() if point % self._stride == 0)
-        if solution.negative_modes is not None:
-            self._negative_modes[points], self._stable_at[points] = solution.negative_modes, scaled
 
     def audit(self) -> Audit:
         """Warn, once, of accepted states that would buckle. A trial state may do so unharmed."""
@@ -150,7 +171,7 @@ class CellPoints(PointMaterial):
         taken = {key: self._take_up(guess) for key, guess in distinct.items()}
         pairs = zip(self.stateful_points(), guesses)
         self._trial = {point: own for point, guess in pairs if (own := taken[id(guess)])}
-        self.commit()
+        self._committed = dict(self._trial)
 
     def _take_up(self, guess: Any) -> CellState | None:
         """None unless this cell refines the guess's, whose fluctuation is otherwise no guide."""
@@ -163,6 +184,14 @@ class CellPoints(PointMaterial):
             return None
         return CellState(inputs, e, own.restrict(values).astype(self._precision))
 
-    def micro(self, inputs: Inputs, values: Floats, state: MaterialState) -> MicroFields:
-        guess = self._take_up(state.guesses[0]) if state.guesses else None
-        return MicroFields(self._solver, inputs, values, guess)
+    def _start(
+        self, inputs: Inputs, values: Floats, parameters: Floats, state: MaterialState
+    ) -> tuple[CellState | None, StepData]:
+        return self._take_up(state.guesses[0]) if state.guesses else None, StepData(parameters)
+
+    def micro(
+        self, inputs: Inputs, values: Floats, parameters: Floats, state: MaterialState
+    ) -> MicroFields:
+        return MicroFields(
+            self._solver, inputs, values, *self._start(inputs, values, parameters, state)
+        )

@@ -12,8 +12,12 @@ from dolfinx_iga2.cell.formulation import TaylorFormulation
 from dolfinx_iga2.cell.fractions import Cuts
 from dolfinx_iga2.cell.grid import Grid
 from dolfinx_iga2.cell.phases import PhaseMap
+from dolfinx_iga2.cell.state import StepData
+from dolfinx_iga2.cell.variables import HistoryLayout, require_free_names
 from dolfinx_iga2.contract.inputs import gradients
+from dolfinx_iga2.contract.material import all_shapes
 from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.contract.parameters import all_names, columns_of
 from dolfinx_iga2.laws.energy import Energy, PointLaw
 from dolfinx_iga2.laws.laminate import Laminate
 from dolfinx_iga2.support.arrays import Bools, Floats, Ints, chunks, scattered
@@ -38,6 +42,8 @@ class CellProblem:
         point_laws: [cell, Gauss point or one column for all], a position in `laws`, or -1.
         inputs: The micro gradients that any of the energies takes.
         tolerance: The error allowed in the micro strain.
+        parameters: The names of all that the energies take.
+        history: Where the internal variables lie.
     """
 
     def __init__(
@@ -48,9 +54,11 @@ class CellProblem:
         boundary: str,
         continuity: int,
         tolerance: float,
+        has_mean_dilatation: bool = False,
     ) -> None:
         self.grid, self.dim, self.tolerance, self.comm = grid, grid.dim, tolerance, grid.comm
         self.continuity, self.phases = continuity, phases
+        self.has_mean_dilatation = has_mean_dilatation
         fractions, is_labelled = phases.volume_fractions(), list(functions) != [0]
         with shared_errors(self.comm):
             energies = {
@@ -74,6 +82,11 @@ class CellProblem:
         self._mixed, self._mixtures = np.zeros(0, dtype=int), np.zeros((0, 0))
         if phases.cuts is not None:
             self._add_laminates(phases.cuts, used)
+        self.parameters = all_names(energy.parameters for energy in self.energies)
+        self.variable_shapes = all_shapes(energy.variable_shapes for energy in self.energies)
+        require_free_names(self.variable_shapes)
+        self.has_history = any(len(energy.initial) for energy in self.energies)
+        self.history = HistoryLayout(self.laws, self.point_laws, len(grid.gauss))
         self.formulation = self._formulation(boundary)
         self.needs_positive_volume = any(e.needs_positive_volume() for e in self.energies)
 
@@ -105,13 +118,45 @@ class CellProblem:
     def num_codes(self) -> int:
         return len(self.energies) + len(self._mixtures)
 
-    def data(self, codes: Ints) -> Floats:
-        """What the laminate takes after the strain, at these of its points."""
+    def _mixture(self, codes: Ints) -> Floats:
+        """The laminate's normal and fractions, at these of its points."""
         return self._mixtures[codes - len(self.energies)]
+
+    def parameters_of(self, law: PointLaw, step: StepData | None) -> Floats:
+        values = self.nominal if step is None else step.parameters
+        return values[columns_of(law.parameters, self.parameters)]
+
+    def data(
+        self, position: int, codes: Ints, step: StepData | None = None, numbers: Any = None
+    ) -> Floats:
+        """What a law takes after the strain, at points of its own with these `history.numbers`."""
+        law, data = self.laws[position], np.empty((*codes.shape, self.laws[position].num_data))
+        start, stop = len(law.parameters), law.num_data - len(law.initial)
+        data[..., :start], data[..., stop:] = self.parameters_of(law, step), law.initial
+        if stop > start:
+            data[..., start:stop] = self._mixture(codes)
+        if step is not None and step.history is not None and len(law.initial):
+            data[..., stop:] = self.history.block(step.history, position).T[numbers]
+        return data
+
+    @property
+    def nominal(self) -> Floats:
+        """The parameters of the cell at rest, which guides its solvers."""
+        known = {
+            n: v for energy in self.energies for n, v in zip(energy.parameters, energy.nominal)
+        }
+        return np.array([known[name] for name in self.parameters])
+
+    def follow(self, parameters: Floats, exactly: bool = False) -> None:
+        """Make these the nominal ones, unless the present ones are a good guide to them."""
+        pairs = [(e, self.parameters_of(e, StepData(parameters))) for e in self.energies]
+        if exactly or not all(energy.is_near_nominal(own) for energy, own in pairs):
+            for energy, own in pairs:
+                energy.set_nominal(own)
 
     def law_at(self, code: int) -> PointLaw:
         law = self.laws[min(code, len(self.energies))]
-        return law.at(self.data(np.array(code))) if isinstance(law, Laminate) else law
+        return law.at(self._mixture(np.array(code))) if isinstance(law, Laminate) else law
 
     def weights(self, cells: Ints | slice = slice(None)) -> Floats:
         """[cell, Gauss point], less what a void takes of a cut cell."""
@@ -127,7 +172,7 @@ class CellProblem:
         """At these points, from a value for each energy. It is zero in a void."""
         means, mixed = np.r_[values, 0.0][codes.clip(max=len(values))], codes >= len(values)
         if mixed.any():
-            means[mixed] = self.data(codes[mixed])[:, self.dim :] @ values
+            means[mixed] = self._mixture(codes[mixed])[:, self.dim :] @ values
         return means
 
     def _formulation(self, boundary: str) -> TaylorFormulation:
@@ -159,7 +204,11 @@ class CellProblem:
         """Changes with the value of any `fem.Constant` in an energy, which it reads anew."""
         for energy in self.energies:
             energy.refresh()
-        return b"".join(energy.parameters.tobytes() for energy in self.energies)
+        return b"".join(energy.numbers.tobytes() for energy in self.energies)
+
+    def rest_version(self) -> bytes:
+        """Changes with the nominal parameters too."""
+        return self.version() + (self.nominal.tobytes() if self.parameters else b"")
 
     def moduli(self) -> Floats:
         """Each energy's largest modulus at rest."""
@@ -189,15 +238,11 @@ class CellProblem:
         )
 
     def micro_response(self, codes: Ints, z: Floats, tangent: bool) -> Packed:
-        """Ψ and its derivatives at points with these codes, whose strains are the rows of z."""
+        """Ψ and its derivatives at single points with these codes, whose strains are z's rows."""
         response = Packed.zeros(len(z), z.shape[1], tangent)
         laws = codes.clip(max=len(self.energies))
         for position, law in enumerate(self.laws):
-            own, size = laws == position, law.size
-            given = np.c_[z[own, :size], self.data(codes[own])] if law.num_data else z[own]
-            response.energy[own], response.stress[own, :size] = law.first(given)
-            if response.tangent is not None:
-                response.tangent[own, :size, :size] = law.second(given)
+            law.respond(z, self.data(position, codes[own := laws == position]), response, own)
         return response
 
     def signature(self) -> dict[str, Floats]:
@@ -208,13 +253,13 @@ class CellProblem:
         digest, cuts = hashlib.sha256(), self.phases.cuts
         for part in chunks(self.grid.count, len(self.grid.gauss)):
             digest.update((self.codes(part) + 1).astype("<i8").tobytes())
-        fractions = {}
+        optional = {"RVE dilatation": np.ones(1)} if self.has_mean_dilatation else {}
         if cuts is not None:
             parts = (cuts.solid, *np.moveaxis(cuts.fractions, 2, 0))
             weights = 2 + scattered(*cuts.solid.shape)
-            fractions["RVE fractions"] = np.array([np.vdot(weights, part) for part in parts])
+            optional["RVE fractions"] = np.array([np.vdot(weights, part) for part in parts])
         return {
-            **fractions,
+            **optional,
             "RVE mesh or boundary": np.array(layout, dtype=float),
             "RVE size": np.array(self.grid.size),
             "RVE phases": np.frombuffer(digest.digest(), np.uint8).astype(float),

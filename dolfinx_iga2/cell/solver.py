@@ -16,7 +16,7 @@ from dolfinx_iga2.cell.newton import Newton, Targets
 from dolfinx_iga2.cell.operator import Operator, Residual
 from dolfinx_iga2.cell.problem import SOFT, CellProblem
 from dolfinx_iga2.cell.progress import SolveProgress
-from dolfinx_iga2.cell.state import CellState, Load, Solution
+from dolfinx_iga2.cell.state import CellState, Load, Solution, StepData
 from dolfinx_iga2.cell.tangent import TangentSolver
 from dolfinx_iga2.contract.inputs import Inputs, gradients
 from dolfinx_iga2.contract.packed import Packed
@@ -118,7 +118,7 @@ class CellSolver:
 
     def refresh(self) -> bytes:
         """Read the energies' constants, and forget what was learned for other values."""
-        if (version := self.problem.version()) != self._version:
+        if (version := self.problem.rest_version()) != self._version:
             self._version, self.is_objective = version, self.problem.seems_objective()
             moduli = self.problem.moduli()
             self._stiffest = float(moduli.max()) or 1.0
@@ -128,6 +128,17 @@ class CellSolver:
             self._condenser.forget()
         return version
 
+    def take_up(self, step: StepData, exactly: bool = False) -> StepData | None:
+        """Be guided by its parameters. None if it is then the step of the cell at rest."""
+        if len(step.parameters):
+            self.problem.follow(step.parameters, exactly)
+            self.refresh()
+        is_nominal = np.array_equal(step.parameters, self.problem.nominal)
+        return None if is_nominal and step.history is None else step
+
+    def frame(self, inputs: Inputs, e: Floats) -> Floats:
+        return inputs.polar_rotation(e) if self.is_objective else self._identity
+
     def solve(
         self,
         inputs: Inputs,
@@ -135,11 +146,16 @@ class CellSolver:
         guess: CellState | None = None,
         tangent: bool = True,
         stability: bool = True,
+        step: StepData | None = None,
     ) -> Solution:
-        """The `stability` is free with the tangent, and otherwise costs nearly as much."""
+        """The `stability` is free with the tangent, and otherwise costs nearly as much.
+
+        Nothing here changes the step's history: substeps are only a way to the minimum.
+        """
         self.solves += 1
-        frame = inputs.polar_rotation(e) if self.is_objective else self._identity
-        load = Load(inputs, e, frame)
+        step = step and self.take_up(step)
+        frame = self.frame(inputs, e)
+        load = Load(inputs, e, frame, step)
         solution = self.with_fallback(lambda: self._solve(load, guess, tangent))
         if stability and not tangent:
             count = self.with_fallback(lambda: self._count_negative_modes(load, solution.state.w))
@@ -179,7 +195,7 @@ class CellSolver:
         condenser, rest, inputs = self._condenser, self._rest, load.inputs
         try:
             if condenser.targets is None:
-                is_wanted = tangent and np.array_equal(load.e, inputs.rest)
+                is_wanted = tangent and load.step is None and np.array_equal(load.e, inputs.rest)
                 if (solution := self._solve_at_rest(inputs, is_wanted)) is not None:
                     return solution
             goal = inputs.turned(load.e, load.frame.T)
@@ -231,7 +247,7 @@ class CellSolver:
 
         `goal` is its strain in the frame of the unknowns.
         """
-        (inputs, _, frame), solver = load, self.tangent_solver
+        inputs, frame, solver = load.inputs, load.frame, self.tangent_solver
         here = origin = inputs.converted(start.e, start.inputs)
         project = self.problem.constraints.project
         w = project(np.asarray(start.w, dtype=float))
@@ -240,7 +256,7 @@ class CellSolver:
             reach, there, stage = min(1.0, done + substep), goal, load
             if reach < 1:
                 there = origin + reach * (goal - origin)
-                stage = Load(inputs, inputs.turned(there, frame), frame)
+                stage = load._replace(e=inputs.turned(there, frame))
             change = self._condenser.sensitivity.times(inputs, there - here)
             # Rounded sensitivities miss the constraints.
             predicted = w + (change if change.dtype == w.dtype else project(change.astype(float)))
@@ -287,7 +303,7 @@ class CellSolver:
         return Newton(operator, solver, load, newton.w)
 
     def _without_tangent(self, newton: Newton) -> tuple[Packed, Floats]:
-        (inputs, _, frame), residual = newton.load, newton.residual
+        (inputs, _, frame, _), residual = newton.load, newton.residual
         correction = self._condenser.sensitivity.transposed_times(inputs, residual.forces)
         correction = inputs.turned(summed(self.problem.comm, correction), frame)
         return Packed(residual.energy, residual.stress + correction, None), newton.w

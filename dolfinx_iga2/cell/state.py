@@ -8,16 +8,28 @@ from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.support.arrays import Floats
 
 
+class StepData(NamedTuple):
+    """What a cell's laws take beside the strain: its parameters, and its history before the step.
+
+    None stands for the history at rest.
+    """
+
+    parameters: Floats
+    history: Floats | None = None
+
+
 class Load(NamedTuple):
     """A macro strain, and the rotation of the frame in which the unknowns are given.
 
     The frame never sets a result. For an objective cell it follows the rotation of F, so that
-    guesses and factorisations serve at any rotation.
+    guesses and factorisations serve at any rotation. Without a `step`, the parameters are the
+    nominal ones and there is no history.
     """
 
     inputs: Inputs
     e: Floats
     frame: Floats
+    step: StepData | None = None
 
 
 class CellState(NamedTuple):

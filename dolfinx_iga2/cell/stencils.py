@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from dolfinx_iga2.cell.operator import Couplings, Operator
+from dolfinx_iga2.cell.pointwise import CellResponses
 from dolfinx_iga2.cell.problem import CellProblem
 from dolfinx_iga2.cell.state import Load
 from dolfinx_iga2.linalg.coarsening import assembled
@@ -97,7 +98,7 @@ def _cell_matrices(operator: Operator, cells: Ints) -> Floats:
     for part in chunks(len(cells), points * inputs.size * max(inputs.size, dim * points)):
         codes, count = problem.codes(cells[part]), len(cells[part])
         rest = np.broadcast_to(inputs.rest, (codes.size, inputs.size))
-        moduli = problem.micro_response(codes.ravel(), rest, True).tangent
+        (_, _, moduli), coupling = CellResponses(problem, cells[part], rest).response(True)
         assert moduli is not None
         weights = (
             problem.weights(cells[part]) * operator.scales[codes.clip(0, len(problem.laws) - 1)]
@@ -111,9 +112,11 @@ def _cell_matrices(operator: Operator, cells: Ints) -> Floats:
             @ table
         )
         tests = (table * weights[..., None, None]).reshape(count, -1, points)
-        local = (tests.mT @ half.reshape(count, tests.shape[1], -1)).reshape(
-            count, *(line,) * dim, dim, dim, *(line,) * dim
-        )
+        local = tests.mT @ half.reshape(count, tests.shape[1], -1)
+        if coupling is not None:
+            shared = coupling.matrices(table, weights).reshape(count, points, dim, points, dim)
+            local += shared.mT.reshape(local.shape)
+        local = local.reshape(count, *(line,) * dim, dim, dim, *(line,) * dim)
         slots = [axis for k in range(1, dim + 1) for axis in (k, dim + 2 + k)]
         matrices[part] = local.transpose(0, *slots, dim + 2, dim + 1)
     return matrices.reshape(len(cells), *(line**2,) * dim, dim, dim)

@@ -54,7 +54,8 @@ def check_moduli(problem: CellProblem, moduli: Floats, unconstrained: Floats) ->
         # A comparison that finds no room or no equilibrium must not stop the cell itself.
         with contextlib.suppress(ValueError, ConvergenceError):
             _check_gaps(problem, moduli, strains)
-        _check_locking(problem, moduli, strains)
+        if not problem.has_mean_dilatation:
+            _check_locking(problem, moduli, strains)
 
 
 def _unit_strains(dim: int) -> Floats:
@@ -114,7 +115,8 @@ def _linear_moduli(problem: CellProblem, moduli: list[Floats], stiffest: bool = 
     fill = _VOID * max(np.abs(own).max() for own in moduli) * np.eye(len(moduli[0]))
     energies = dict(enumerate(map(_linear, [fill, *moduli])))
     filled = PhaseMap(grid, list(energies), np.zeros(len(energies), dtype=bool), index, cuts)
-    linear = CellProblem(grid, energies, filled, boundary, continuity, _NO_STIFFNESS)
+    options = (boundary, continuity, _NO_STIFFNESS, problem.has_mean_dilatation)
+    linear = CellProblem(grid, energies, filled, *options)
     inputs = gradients(problem.dim, 1)
     tangent = CellSolver.planned(linear, plan).solve(inputs, inputs.rest).response.tangent
     assert tangent is not None
@@ -195,7 +197,7 @@ def _check_locking(problem: CellProblem, moduli: Floats, strains: Floats) -> Non
         effect = "No comparison could be solved at a ratio of "
     warn_of_accuracy(
         f"the cell seems to lock: a phase's bulk modulus is {max(ratios):.0f} times its shear "
-        f"modulus, and the splines cannot keep its volume. {effect}{_COMPRESSIBLE:g}. Lower the "
-        "bulk modulus to that ratio, or use degree=3 or more with continuity=0",
+        f"modulus, and the splines cannot keep its volume. {effect}{_COMPRESSIBLE:g}. Use "
+        'dilatation="mean", or lower the bulk modulus to that ratio',
         problem.comm,
     )

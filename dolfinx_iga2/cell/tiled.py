@@ -1,7 +1,7 @@
 """The cell's microstructure, repeated over a macro body and solved without homogenization."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -12,14 +12,22 @@ from dolfinx_iga2.cell.geometry import Geometry
 from dolfinx_iga2.cell.problem import CellProblem
 from dolfinx_iga2.cell.tiling import Tiling
 from dolfinx_iga2.contract.inputs import Inputs
-from dolfinx_iga2.contract.material import PointMaterial, Report, require_positive_volume
+from dolfinx_iga2.contract.material import (
+    MaterialState,
+    PointMaterial,
+    Report,
+    all_shapes,
+    require_positive_volume,
+)
 from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.contract.parameters import all_names, columns_of
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.fem.space import SplineSpace
 from dolfinx_iga2.laws.energy import Energy
-from dolfinx_iga2.laws.hyperelastic import EnergyPoints
-from dolfinx_iga2.support.arrays import Bools, Floats, scattered
+from dolfinx_iga2.laws.material import EnergyPoints
+from dolfinx_iga2.support.arrays import Bools, Floats, Ints, scattered
 from dolfinx_iga2.support.errors import renumbered, warn_of_accuracy
+from dolfinx_iga2.support.parallel import shared_errors
 
 
 class TiledRVE:
@@ -40,27 +48,45 @@ class TiledRVE:
 
     def at_points(self, dim: int, comm: MPI.Comm, count: int, memory: float) -> PointMaterial:
         self._problem.require_dimension(dim)
-        return _TiledPoints(self._tile, self._energies)
+        points = _TiledPoints(self._tile, self._energies)
+        points.has_mean_dilatation = self._problem.has_mean_dilatation
+        return points
 
 
 class _TiledPoints(PointMaterial):
+    """A row of its history has that of the point's phase, and then zeros."""
+
     # Each phase looks at det F by itself, since a void's means nothing.
     needs_positive_volume = False
 
     def __init__(self, tile: Callable[..., Tiling], energies: list[Energy | None]) -> None:
-        self._tile = tile
-        self._laws = {k: EnergyPoints(energy) for k, energy in enumerate(energies) if energy}
+        self._tile, self._energies = tile, {k: e for k, e in enumerate(energies) if e}
         self._moduli = np.array([energy.modulus if energy else 0.0 for energy in energies])
-        self.least_order = max(law.least_order for law in self._laws.values())
+        solids = self._energies.values()
+        self.least_order = max(energy.order for energy in solids)
+        self.parameters = all_names(energy.parameters for energy in solids)
+        self.variable_shapes = all_shapes(energy.variable_shapes for energy in solids)
+        self.history_width = max(len(energy.initial) for energy in solids)
+        self.has_history = self.history_width > 0
 
     def place(self, V: SplineSpace, gauss: GaussPoints, own: Bools) -> None:
         tiling, comm = self._tile(V, gauss, own), V.mesh.comm
         if (fault := tiling.fault(self._moduli)) and comm.rank == 0:
             warn_of_accuracy(fault)
         self._index = tiling.index.ravel()[own]
-        self.voids = ~np.isin(self._index, list(self._laws))
+        self.voids = ~np.isin(self._index, list(self._energies))
         weights = 2 + scattered(gauss.total)[gauss.numbers[own]]
         self._layout, self._index = comm.allreduce(weights @ self._index), self._index[~self.voids]
+        self._rows = {k: np.flatnonzero(self._index == k) for k in self._energies}
+        with shared_errors(comm):
+            self._laws = {k: EnergyPoints(e, len(self._rows[k])) for k, e in self._energies.items()}
+
+    def _each(self) -> Iterator[tuple[EnergyPoints, Ints]]:
+        return zip(self._laws.values(), self._rows.values())
+
+    def phases(self) -> tuple[Ints, Bools]:
+        finite = [k for k, law in self._laws.items() if law.needs_positive_volume]
+        return self._index, np.isin(self._index, finite)
 
     def version(self) -> bytes:
         return b"".join(law.version() for law in self._laws.values())
@@ -71,10 +97,52 @@ class _TiledPoints(PointMaterial):
 
     def evaluate(self, inputs: Inputs, values: Floats, tangent: bool, report: Report) -> Packed:
         response = Packed.zeros(len(values), inputs.size, tangent)
-        for position, law in self._laws.items():
-            rows = np.flatnonzero(self._index == position)
+        for law, rows in self._each():
+            columns = columns_of(law.parameters, self.parameters)
+            law.parameter_values = self.parameter_values[rows][:, columns]
             with renumbered(rows):
                 if law.needs_positive_volume:
                     require_positive_volume(inputs, values[rows])
                 response.set_rows(rows, law.evaluate(inputs, values[rows], tangent, report))
         return response
+
+    def stage(self) -> None:
+        for law, rows in self._each():
+            with renumbered(rows):
+                law.stage()
+
+    def commit(self) -> None:
+        for law in self._laws.values():
+            law.commit()
+
+    def rollback(self) -> None:
+        for law in self._laws.values():
+            law.rollback()
+
+    def is_at_rest(self) -> bool:
+        return all(law.is_at_rest() for law in self._laws.values())
+
+    def variables(self) -> dict[str, Floats]:
+        found = {n: np.zeros((len(self._index), *s)) for n, s in self.variable_shapes.items()}
+        for law, rows in self._each():
+            for name, values in law.variables().items():
+                found[name][rows] = values
+        return found
+
+    def stateful_points(self) -> Sequence[int]:
+        return range(len(self._index) * self.has_history)
+
+    def get_state(self, points: Sequence[int]) -> MaterialState:
+        if not self.has_history:
+            return MaterialState()
+        history = np.zeros((len(self._index), self.history_width))
+        for law, rows in self._each():
+            if law.has_history:
+                history[rows, : law.history_width] = law.get_state(range(len(rows))).history
+        return MaterialState(history[list(points)])
+
+    def set_state(self, state: MaterialState) -> None:
+        for law, rows in self._each():
+            is_given = law.has_history and state.history is not None
+            own = state.history[rows, : law.history_width] if is_given else None  # type: ignore[index]
+            law.set_state(MaterialState(own))

@@ -1,6 +1,6 @@
 """The contract between a macro problem and the material at its Gauss points."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from mpi4py import MPI
@@ -26,6 +26,18 @@ def require_positive_volume(inputs: Inputs, values: Floats) -> None:
     volumes = determinants(inputs.tensor(values, "F"))
     if not (volumes > 0).all():
         raise ConvergenceError(f"det F is {volumes.min():.3g}", int(volumes.argmin()))
+
+
+def all_shapes(groups: Iterable[Mapping[str, tuple[int, ...]]]) -> dict[str, tuple[int, ...]]:
+    """Those of the variables of several laws, which are shown as one field for each name."""
+    shapes: dict[str, tuple[int, ...]] = {}
+    for name, shape in (pair for group in groups for pair in group.items()):
+        if shapes.setdefault(name, shape) != shape:
+            raise ValueError(
+                f"the variable {name!r} has the shape {shapes[name]} in one law and {shape} in "
+                "another: rename one"
+            )
+    return shapes
 
 
 class MaterialState(NamedTuple):
@@ -77,6 +89,12 @@ class PointMaterial:
         accuracy: The strain that its tolerance amounts to. An iteration that stalls may stop there.
         solves: How many points it has solved an RVE for.
         voids: Those of the points in `place` that have no material. It is never asked for them.
+        parameters: The names of the scalars that it takes, the time step's among them.
+        parameter_values: [point, parameter], which the caller sets before it evaluates.
+        has_history: Whether it is a law with internal variables, which no other point can take.
+        history_width: The length of that history's rows.
+        variable_shapes: Those of what `variables` gives.
+        has_mean_dilatation: Whether its cell has, so that the macro cells should too.
     """
 
     least_order = 1
@@ -85,6 +103,11 @@ class PointMaterial:
     solves = 0
     noise = accuracy = 4 * EPSILON
     voids: Bools | None = None
+    parameters: tuple[str, ...] = ()
+    parameter_values: Floats
+    has_history = has_mean_dilatation = False
+    history_width = 0
+    variable_shapes: Mapping[str, tuple[int, ...]] = {}
 
     def place(self, V: SplineSpace, gauss: GaussPoints, own: Bools) -> None:
         """Its points are the `own` ones among those of the local cells. Collective."""
@@ -114,8 +137,23 @@ class PointMaterial:
         """
         return Audit()
 
+    def stage(self) -> None:
+        """Do whatever part of `commit` may fail, so that all materials commit or none does."""
+
     def commit(self) -> None:
         """The last evaluation is a converged state."""
+
+    def variables(self) -> dict[str, Floats]:
+        """The committed internal variables of each point."""
+        return {}
+
+    def is_at_rest(self) -> bool:
+        """Whether it remembers nothing."""
+        return True
+
+    def phases(self) -> tuple[Ints | int, Bools | bool]:
+        """A number for each point's law, and whether that measures volume by det F."""
+        return 0, self.needs_positive_volume
 
     def rollback(self) -> None:
         """Return to the last converged state."""
@@ -130,8 +168,10 @@ class PointMaterial:
     def set_state(self, state: MaterialState) -> None:
         """Commit a state, which may come from another rank, mesh or material."""
 
-    def micro(self, inputs: Inputs, values: Floats, state: MaterialState) -> Any:
-        """The micro fields of the one point with these values and this state."""
+    def micro(
+        self, inputs: Inputs, values: Floats, parameters: Floats, state: MaterialState
+    ) -> Any:
+        """The micro fields of the one point that has all these."""
         raise TypeError("only an RVE has micro fields, and this stress has none behind it")
 
 

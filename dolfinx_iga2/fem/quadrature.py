@@ -1,5 +1,6 @@
 """Functions that hold one value at each Gauss point."""
 
+import functools
 from typing import Any
 
 import basix
@@ -9,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_iga2.fem.mesh import SplineMesh
+from dolfinx_iga2.splines.physical import volume_factors
 from dolfinx_iga2.support.arrays import Floats, Ints, chunks
 
 
@@ -45,6 +47,15 @@ class GaussPoints:
             patch.geometry.factors, np.unravel_index(cells, patch.cells), self.local[slots].T
         )
         return np.stack([f.breaks[own] + f.widths[own] * local for f, own, local in lines], axis=1)
+
+    @functools.cached_property
+    def volumes(self) -> Floats:
+        """The physical weights, [cell, point]."""
+        patch, cells = self.mesh.patch, self.mesh.cell_indices
+        volumes = np.empty((len(cells), len(self.weights)))
+        for part in chunks(len(cells), len(self.weights) * patch.geometry.local_size):
+            volumes[part] = self.weights * volume_factors(patch, cells[part], self.local)
+        return volumes
 
     def coordinates(self) -> Floats:
         """The physical points, (count, dim)."""

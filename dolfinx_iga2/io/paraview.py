@@ -13,7 +13,7 @@ from dolfinx import fem
 from dolfinx_iga2.fem.element import SplineDomain
 from dolfinx_iga2.fem.forms import mesh_of
 from dolfinx_iga2.fem.projection import fill_lagrange, lagrange_degree
-from dolfinx_iga2.support.arrays import Ints
+from dolfinx_iga2.support.arrays import Ints, paraview_parts
 from dolfinx_iga2.support.parallel import shared_errors
 
 
@@ -30,17 +30,12 @@ def field_mesh(field: Any) -> Any:
 
 
 def _arrays(name: str, components: Ints) -> Iterator[tuple[str, tuple[int, ...], Ints, Ints]]:
-    """ParaView knows scalars, vectors of 3 and tensors of 3 × 3. Anything larger goes in slices.
-
-    For each array: its name, its shape, and where in it which of the field's components go.
-    """
-    if components.ndim > 2 or max(components.shape, default=1) > 3:
-        for index, part in enumerate(components):
-            yield from _arrays(f"{name}_{index}", part)
-    else:
-        shape = (3,) * components.ndim
-        targets = np.arange(3**components.ndim).reshape(shape)[tuple(map(slice, components.shape))]
-        yield name, shape, targets.ravel(), components.ravel()
+    """For each array: its name, its shape, and where in it which of the field's components go."""
+    for label, index in paraview_parts(name, components.shape):
+        own = components[(*index, ...)]
+        shape = (3,) * own.ndim
+        targets = np.arange(3**own.ndim).reshape(shape)[tuple(map(slice, own.shape))]
+        yield label, shape, targets.ravel(), own.ravel()
 
 
 class Writer:

@@ -1,6 +1,8 @@
 """Pictures of a field on the surface of a 2D or 3D body, drawn with Matplotlib alone."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -121,6 +123,20 @@ def _draw(faces: _Faces, axes: Any, label: str, view: tuple[float, float], limit
     bar.formatter.set_useOffset(False)
 
 
+@contextlib.contextmanager
+def drawing_on(target: Any, size: tuple[float, float]) -> Iterator[Any]:
+    """Matplotlib axes: the target itself, or new ones that are then saved to that file."""
+    if not isinstance(target, str | os.PathLike):
+        yield target
+        return
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=size, layout="constrained")
+    yield figure.subplots()
+    Path(target).parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(target, dpi=130, bbox_inches="tight")
+
+
 def plot(
     field: Any,
     target: Any,
@@ -153,12 +169,5 @@ def plot(
         if parts is None:
             return
         faces = _Faces(*map(np.concatenate, zip(*parts)))
-        if not isinstance(target, str | os.PathLike):
-            _draw(faces, target, label, view, limits)
-            return
-        from matplotlib.figure import Figure
-
-        figure = Figure(figsize=(6.4, 5.2), layout="constrained")
-        _draw(faces, figure.subplots(), label, view, limits)
-        Path(target).parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(target, dpi=130, bbox_inches="tight")
+        with drawing_on(target, (6.4, 5.2)) as axes:
+            _draw(faces, axes, label, view, limits)

@@ -43,6 +43,8 @@ def problem_signature(system: System, run: Run) -> Arrays:
         "load steps": run.loads,
         "supports": sketch(everywhere(system.fixed.astype(float))),
     }
+    if run.times is not None:
+        signature["times"] = run.times
     start, forces, values = stress.u.x.array.copy(), [], []
     try:
         # With no stress and then no load, neither can hide a change in the other.
@@ -54,14 +56,24 @@ def problem_signature(system: System, run: Run) -> Arrays:
             )
             forces.append(sketch(everywhere(system.forces())))
             values.append(sketch(everywhere(system.prescribed() * system.fixed)))
+            for name, own in stress.parameters.read().items():
+                summary = stress.comm.allreduce(np.array([own.sum(), amounts @ own]))
+                signature[f"parameter {name}"] = np.r_[
+                    signature.get(f"parameter {name}", []), summary
+                ]
+        stress.read_parameters()
         signature["loads or the residual"] = np.r_[forces[0], forces[1]]
         signature["stress terms of the residual"] = np.r_[forces[2], forces[3]]
         signature["boundary values"] = np.r_[values[0], values[1]]
         for label, points in stress.regions.items():
             with shared_errors(stress.comm):
-                own = points.material.signature()
-            own = own or {"material": _callback_signature(stress, points, amounts[points.rows])}
-            signature |= {region_prefix(stress, label) + name: entry for name, entry in own.items()}
+                known = points.material.signature()
+            known = known or {"material": _callback_signature(stress, points, amounts[points.rows])}
+            signature |= {
+                region_prefix(stress, label) + name: entry for name, entry in known.items()
+            }
+            if points.has_mean_dilatation:
+                signature[region_prefix(stress, label) + "dilatation"] = np.ones(1)
             if len(stress.regions) > 1:
                 inside = np.isin(np.arange(stress.gauss.total), points.sharing.numbers)
                 signature[f"points of region {label}"] = sketch(inside.astype(float))

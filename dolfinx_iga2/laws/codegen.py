@@ -1,4 +1,4 @@
-"""Straight-line C for an energy, its gradient and its Hessian, on several points at once.
+"""Straight-line C for a potential, its gradient and its Hessian, on several points at once.
 
 Only operation names from a fixed set, integers and floats are written: nothing a user typed.
 """
@@ -6,98 +6,174 @@ Only operation names from a fixed set, integers and floats are written: nothing 
 import math
 from pathlib import Path
 
-from dolfinx_iga2.laws.differentiate import PIECEWISE_CONSTANT, directional, gradient
+from dolfinx_iga2.laws.differentiate import (
+    PIECEWISE_CONSTANT,
+    directional,
+    gradient,
+    without_variations,
+)
 from dolfinx_iga2.laws.graph import Graph, Node
+from dolfinx_iga2.laws.local import Minimisation, Unknowns
 from dolfinx_iga2.support.build import c_source
 
 UNARY = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "erf")
 BINARY = ("pow", "atan2")
 _INFIX = {"add": "{} + {}", "mul": "{} * {}", "neg": "-{}", "reciprocal": "1.0 / {}"}
-_WEIGHT = -1
+_WEIGHT, _MODULUS = -1, -2
+_FOLDER = Path(__file__).parent
+_SIGNATURE = "(const vec *z, vec weight, const double *p, vec *restrict out, intptr_t stride)"
 
 
-def point_kernel(program: list[Node], inputs: int) -> str:
+def point_kernel(program: list[Node], inputs: int, unknowns: Unknowns) -> str:
     """C with these symbols, where z and out hold one entry every `stride` vectors:
 
-    - `prepare(raw, p)` computes the `num_prepared` values that depend on parameters alone;
+    - `prepare(raw, p)` computes the `num_prepared` values that depend on the law's numbers alone.
+      The caller puts a typical modulus after them;
     - `first` gives weight × (Ψ, ∂Ψ/∂z);
     - `second` gives the `num_entries` distinct non-zeros of weight × ∂²Ψ/∂z², entry (i, j) at
       `slots[i][j]`, or -1 if it is always zero;
+    - `update` gives the new internal variables;
     - `conditions` gives `num_conditions` values that tell which branches a point takes;
     - `is_quadratic` says whether `second` is the same for every z.
+
+    z has the strain's `inputs` entries, and then the point's data.
     """
     g = Graph()
-    energy = g.mul(g.node("input", _WEIGHT), g.replay(program))
-    variables = [g.node("input", k) for k in range(inputs)]
-    slopes = gradient(g, energy, variables)
+    potential, *variables = g.operands(g.replay(program))
+    first, hessian, iteration = _derivatives(g, potential, inputs, unknowns)
+    first, variables, iteration, *hessian = without_variations(
+        g, [first, variables, iteration, *hessian]
+    )
     entries: dict[int, int] = {}
     slots = [[-1] * inputs for _ in range(inputs)]
-    # Higher gradients come last and enter few nodes, so their sweeps are the cheap ones.
-    for j, variable in enumerate(variables):
-        for i, node in enumerate(directional(g, slopes[: j + 1], variable)):
+    for j, row in enumerate(hessian):
+        for i, node in enumerate(row):
             if node != g.zero:
                 slots[i][j] = slots[j][i] = entries.setdefault(node, len(entries))
 
-    everything = g.ancestry([energy, *slopes, *entries])
-    varying: set[int] = set()
-    for node in everything:
-        if g.nodes[node][0] == "input" or not varying.isdisjoint(g.operands(node)):
-            varying.add(node)
+    outputs = [*first, *entries, *variables, *iteration]
+    everything = g.ancestry(outputs)
+    varying = g.depending_on(("input", "datum", "unknown"), everything)
     conditions = [n for n in everything if n in varying and g.nodes[n][0] in PIECEWISE_CONSTANT]
-    needed = [energy, *slopes, *entries, *(o for node in sorted(varying) for o in g.operands(node))]
+    needed = [*outputs, *(operand for node in sorted(varying) for operand in g.operands(node))]
     fixed = list(dict.fromkeys(n for n in needed if n not in varying and g.value(n) is None))
-    prepared = {node: f"splat(p[{k}])" for k, node in enumerate(fixed)}
+    leaves = (g.nodes[node] for node in g.ancestry(entries) if not g.operands(node))
+    is_quadratic = all(n[0] in ("number", "parameter") or n == ("input", _WEIGHT) for n in leaves)
 
-    leaves = (g.nodes[node] for node in g.ancestry(entries))
-    is_quadratic = all(leaf[0] != "input" or leaf[1] == _WEIGHT for leaf in leaves)
-
+    known = {node: f"splat(p[{k}])" for k, node in enumerate(fixed)}
+    known[g.node("input", _MODULUS)] = "splat(p[num_prepared])"
+    writer = _Writer(g, inputs, iteration, g.depending_on(("unknown",), everything))
     used = {g.nodes[node][0] for node in everything}
-    signature = "(const vec *z, vec weight, const double *p, vec *restrict out, intptr_t stride)"
     return "\n".join(
         [
-            c_source(Path(__file__).with_name("point.h")),
+            c_source(_FOLDER / "point.h"),
             # An energy that is quadratic, or has no parameter, leaves some of them unused.
             '#pragma GCC diagnostic ignored "-Wunused-parameter"',
             *(f"UNARY({name})" for name in UNARY if name in used),
             *(f"BINARY({name})" for name in BINARY if name in used),
+            (_FOLDER / "eigen.h").read_text() * ("part0" in used),
+            _local_header(unknowns) if iteration else "",
             f"const int num_prepared = {len(fixed)}, num_entries = {len(entries)};",
             f"const int num_conditions = {len(conditions)}, is_quadratic = {is_quadratic:d};",
             f"const int slots[] = {{{', '.join(str(slot) for row in slots for slot in row)}}};",
             "void prepare(const double *raw, double *p)",
-            _body(g, fixed, {}, "p[{k}] = ({value})[0];"),
-            f"void first{signature}",
-            _body(g, [energy, *slopes], prepared, "out[{k} * stride] = {value};"),
-            f"void conditions{signature}",
-            _body(g, conditions, prepared, "out[{k} * stride] = {value};"),
-            f"void second{signature}",
-            _body(g, list(entries), prepared, "*out = {value}; out += stride;"),
+            writer.body(fixed, {}, "p[{k}] = ({value})[0];"),
+            f"void first{_SIGNATURE}",
+            writer.body(first, known, "out[{k} * stride] = {value};"),
+            f"void update{_SIGNATURE}",
+            writer.body(variables, known, "out[{k} * stride] = {value};"),
+            f"void conditions{_SIGNATURE}",
+            writer.body(conditions, known, "out[{k} * stride] = {value};"),
+            f"void second{_SIGNATURE}",
+            writer.body(list(entries), known, "*out = {value}; out += stride;"),
         ]
     )
 
 
-def _body(g: Graph, outputs: list[int], known: dict[int, str], store: str) -> str:
-    names, lines = dict(known), ["{"]
-    for k, output in enumerate(outputs):
-        stack = [output]
+def _derivatives(
+    g: Graph, potential: int, inputs: int, unknowns: Unknowns
+) -> tuple[list[int], list[list[int]], list[int]]:
+    """Weighted: Ψ with its gradient, and the Hessian's lower triangle. Then a local iteration."""
+    weight, strains = g.node("input", _WEIGHT), [g.node("input", k) for k in range(inputs)]
+    # Weighted at the root, the derivatives carry the factor for nothing. But it may be zero, and
+    # a Schur complement would divide by it.
+    energy = potential if unknowns.starts else g.mul(weight, potential)
+    slopes = gradient(g, energy, strains)
+    # Higher gradients come last and enter few nodes, so their sweeps are the cheap ones.
+    hessian = [directional(g, slopes[: j + 1], strain) for j, strain in enumerate(strains)]
+    if not unknowns.starts:
+        return [energy, *slopes], hessian, []
+    local = Minimisation(g, potential, unknowns, g.node("input", _MODULUS))
+    rows = ([energy, *slopes], *local.condensed(slopes, hessian))
+    first, *hessian = ([g.mul(weight, node) for node in row] for row in rows)
+    return first, hessian, local.iteration()
+
+
+def _local_header(unknowns: Unknowns) -> str:
+    return "\n".join(
+        [
+            f"#define UNKNOWNS {len(unknowns.starts)}",
+            f"#define STARTS {{{', '.join(float(start).hex() for start in unknowns.starts)}}}",
+            f"#define NONNEGATIVE {{{', '.join(f'{flag:d}' for flag in unknowns.nonnegative)}}}",
+            (_FOLDER / "local.h").read_text(),
+        ]
+    )
+
+
+class _Writer:
+    """`moving` are the nodes that change with the unknowns."""
+
+    def __init__(self, g: Graph, inputs: int, iteration: list[int], moving: set[int]) -> None:
+        self._g, self._inputs, self._iteration, self._moving = g, inputs, iteration, moving
+
+    def body(self, outputs: list[int], known: dict[int, str], store: str) -> str:
+        names, lines = dict(known), ["{"]
+        if not self._moving.isdisjoint(outputs):
+            self._minimise(names, lines)
+        for k, output in enumerate(outputs):
+            lines.append(store.format(k=k, value=self._define(output, names, lines)))
+        return "\n".join([*lines, "}"])
+
+    def _minimise(self, names: dict[int, str], lines: list[str]) -> None:
+        g, moving = self._g, self._moving
+        inside = [node for node in g.ancestry(self._iteration) if node in moving]
+        for node in (*self._iteration, *(o for each in inside for o in g.operands(each))):
+            if node not in moving:
+                self._define(node, names, lines)
+        lines.append("Local local; begin(&local); for (;;) {")
+        inner = dict(names)
+        found = ", ".join([self._define(node, inner, lines) for node in self._iteration])
+        lines.append(f"if (!improve(&local, (const vec[]){{{found}}}, p[num_prepared])) break; }}")
+
+    def _define(self, root: int, names: dict[int, str], lines: list[str]) -> str:
+        g, stack = self._g, [root]
         while stack:
             node = stack[-1]
             missing = [] if node in names else [o for o in g.operands(node) if o not in names]
             if missing:
                 stack.extend(reversed(missing))
             elif stack.pop() not in names:
-                value = _expression(g.nodes[node], [names[o] for o in g.operands(node)])
-                lines.append(f"const vec v{node} = {value};")
+                value = self._expression(g.nodes[node], [names[o] for o in g.operands(node)])
+                kind = "Eigen" if g.nodes[node][0].startswith("eigen") else "vec"
+                lines.append(f"const {kind} v{node} = {value};")
                 names[node] = f"v{node}"
-        lines.append(store.format(k=k, value=names[output]))
-    return "\n".join([*lines, "}"])
+        return names[root]
 
-
-def _expression(entry: Node, operands: list[str]) -> str:
-    name = entry[0]
-    if name == "number":
-        return f"splat({float(entry[1]).hex() if math.isfinite(entry[1]) else 'NAN'})"
-    if name == "input":
-        return "weight" if entry[1] == _WEIGHT else f"z[{entry[1]:d} * stride]"
-    if name == "parameter":
-        return f"splat(raw[{entry[1]:d}])"
-    return _INFIX[name].format(*operands) if name in _INFIX else f"op_{name}({', '.join(operands)})"
+    def _expression(self, entry: Node, operands: list[str]) -> str:
+        match entry:
+            case "number", value:
+                return f"splat({float(value).hex() if math.isfinite(value) else 'NAN'})"
+            case "input", k:
+                return "weight" if k == _WEIGHT else f"z[{k:d} * stride]"
+            case "datum", k:
+                return f"z[{self._inputs + k:d} * stride]"
+            case "unknown", k:
+                return f"local.y[{k:d}]"
+            case "parameter", k:
+                return f"splat(raw[{k:d}])"
+        name, listed = entry[0], ", ".join(operands)
+        if name.startswith("part"):
+            return f"{listed}.parts[{int(name[4:])}]"
+        if name.startswith("eigen"):
+            return f"op_{name}((const vec[]){{{listed}}})"
+        return _INFIX[name].format(*operands) if name in _INFIX else f"op_{name}({listed})"

@@ -1,11 +1,15 @@
 """Derivatives on the scalar graph: the gradient in reverse mode, the Hessian forward over it."""
 
+import functools
+import itertools
 import math
 from collections.abc import Callable
 
 from dolfinx_iga2.laws.graph import Graph
 
 PIECEWISE_CONSTANT = ("sign", "less", "less_equal", "equal")
+# These choose between equivalent formulas, or are held fixed, and are no branches of a law.
+_FIXED = ("below", "eigen", "part")
 
 
 def _square(g: Graph, x: int) -> int:
@@ -18,6 +22,7 @@ def _arcsine_slope(g: Graph, x: int) -> int:
 
 # The slope of y = f(x), from the graph, x and y.
 _SLOPES: dict[str, Callable[[Graph, int, int], int]] = {
+    "variation": lambda g, x, y: g.one,
     "neg": lambda g, x, y: g.number(-1),
     "reciprocal": lambda g, x, y: g.neg(_square(g, y)),
     "sqrt": lambda g, x, y: g.mul(g.number(0.5), g.reciprocal(y)),
@@ -42,7 +47,7 @@ _SLOPES: dict[str, Callable[[Graph, int, int], int]] = {
 def _partials(g: Graph, node: int) -> list[tuple[int, int]]:
     """(operand, the node's derivative by it) for each operand."""
     name, operands = g.nodes[node][0], g.operands(node)
-    if not operands or name in PIECEWISE_CONSTANT:
+    if not operands or name in PIECEWISE_CONSTANT or name.startswith(_FIXED):
         return []
     if len(operands) == 1:
         return [(operands[0], _SLOPES[name](g, operands[0], node))]
@@ -101,3 +106,19 @@ def directional(g: Graph, roots: list[int], variable: int) -> list[int]:
         if slope != g.zero:
             slopes[node] = slope
     return [slopes.get(root, g.zero) for root in roots]
+
+
+def without_variations(g: Graph, groups: list[list[int]]) -> list[list[int]]:
+    """A `variation` moves with its operand, but is zero. After differentiating, it can go."""
+    rebuilt: dict[int, int] = {}
+    simplifying: dict[str, Callable[..., int]] = {
+        "variation": lambda _: g.zero,
+        **{name: getattr(g, name) for name in ("add", "mul", "neg", "select")},
+    }
+    for node in g.ancestry(itertools.chain(*groups)):
+        name, operands = g.nodes[node][0], tuple(rebuilt[o] for o in g.operands(node))
+        if operands == g.operands(node) and name != "variation":
+            rebuilt[node] = node
+        else:
+            rebuilt[node] = simplifying.get(name, functools.partial(g.node, name))(*operands)
+    return [[rebuilt[node] for node in group] for group in groups]

@@ -13,21 +13,28 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_iga2.contract.inputs import Inputs, gradients
+from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.contract.parameters import TIME_STEP
 from dolfinx_iga2.laws import codegen
+from dolfinx_iga2.laws.declaration import Declaration
 from dolfinx_iga2.laws.translate import Translation
 from dolfinx_iga2.support.arrays import Floats, Ints, chunks, scattered
 from dolfinx_iga2.support.build import address, c_source, call, load_library, vector_lanes
 
 # -O2 takes several times as long on straight-line code, and gains nothing but FMA contraction.
 _FLAGS = ("-O1", "-fexpensive-optimizations")
+# Until real parameters are given, a law is looked at with the first of these that suits it.
+# Signatures depend on them.
+_STAND_INS = (0.7, 293.0, 0.013, 4100.0, -0.3)
+# The nominal parameters stay while the modulus is within this factor of theirs.
+_LIKE_MODULUS = 3.0
 
 
 @functools.cache
 def _generator_version() -> str:
     folder = Path(__file__).parent
-    texts = [
-        (folder / name).read_bytes() for name in ("graph.py", "differentiate.py", "codegen.py")
-    ]
+    names = ("graph.py", "differentiate.py", "local.py", "codegen.py", "local.h", "eigen.h")
+    texts = [(folder / name).read_bytes() for name in names]
     return hashlib.sha256(b"".join([*texts, c_source(folder / "point.h").encode()])).hexdigest()
 
 
@@ -43,17 +50,27 @@ def _bind_vector_maths(library: ctypes.CDLL) -> None:
             pointer.value = address(ctypes.CDLL("libmvec.so.1")[f"{prefix}{arguments}_{name}"])
 
 
-class PointLaw(abc.ABC):
-    """Ψ(z) with its derivatives, as the kernels `first` and `second` of `codegen.point_kernel`.
+def dense_slots(size: int) -> Ints:
+    """Those of a kernel that gives the whole lower triangle, by rows."""
+    (rows, columns), slots = np.tril_indices(size), np.zeros((size, size), dtype=np.int32)
+    slots[rows, columns] = slots[columns, rows] = np.arange(len(rows))
+    return slots
 
-    z packs the `inputs`, which have `size` entries, and then the `num_data` numbers of its point.
+
+class PointLaw(abc.ABC):
+    """Ψ(z) with its derivatives, as the kernels of `codegen.point_kernel`.
+
+    z packs the `inputs`, which have `size` entries, and then the `num_data` numbers of its point:
+    first its `parameters`, and last its internal variables, which at rest are `initial`.
     """
 
     dim: int
     order: int
     inputs: Inputs
     size: int
-    num_data = 0
+    num_data: int
+    parameters: tuple[str, ...]
+    initial: Floats
     library: ctypes.CDLL
     prepared: Any
     slots: Ints
@@ -63,43 +80,72 @@ class PointLaw(abc.ABC):
     @abc.abstractmethod
     def needs_positive_volume(self) -> bool: ...
 
-    def _run(self, kernel: Any, z: Floats, outputs: int) -> Floats:
-        width = self.size + self.num_data
-        points, out = np.ascontiguousarray(z[:, :width]), np.empty((len(z), outputs))
-        arguments = (points, self.prepared, out, len(z), width, outputs)
+    @abc.abstractmethod
+    def named_variables(self, data: Floats) -> dict[str, tuple[Floats, Floats]]:
+        """For each row of data: the share of the point that has a variable, and its mean there."""
+
+    def rest_data(self) -> Floats:
+        """What a point has unless it is given other data."""
+        return np.zeros(0)
+
+    def _run(self, kernel: Any, z: Floats, data: Floats | None, outputs: int) -> Floats:
+        points, out = np.empty((len(z), self.size + self.num_data)), np.empty((len(z), outputs))
+        points[:, : self.size] = z[:, : self.size]
+        if self.num_data:
+            points[:, self.size :] = self.rest_data() if data is None else data
+        arguments = (points, self.prepared, out, *points.shape, outputs)
         call(self.library.at_points, address(kernel), *arguments)
         return out
 
-    def first(self, z: Floats) -> tuple[Floats, Floats]:
+    def first(self, z: Floats, data: Floats | None = None) -> tuple[Floats, Floats]:
         """Ψ and ∂Ψ/∂z for each row of z."""
-        out = self._run(self.library.first, z, self.size + 1)
+        out = self._run(self.library.first, z, data, self.size + 1)
         return out[:, 0], out[:, 1:]
 
-    def second(self, z: Floats) -> Floats:
+    def second(self, z: Floats, data: Floats | None = None) -> Floats:
         """∂²Ψ/∂z² for each row of z."""
         moduli = np.empty((len(z), self.size, self.size))
         for part in chunks(len(z), 8 * self.size**2):
-            entries = self._run(self.library.second, z[part], self.num_entries + 1)
+            own = None if data is None else data[part]
+            entries = self._run(self.library.second, z[part], own, self.num_entries + 1)
             entries[:, -1] = 0.0
             entries.take(self.slots, axis=1, out=moduli[part], mode="wrap")
         return moduli
 
+    def updated(self, z: Floats, data: Floats | None = None) -> Floats:
+        """The internal variables at the end of a step to each row of z."""
+        return self._run(self.library.update, z, data, len(self.initial) + 1)[:, :-1]
+
+    def respond(self, z: Floats, data: Floats, response: Packed, rows: Any) -> None:
+        """Fill the `rows` of a response to z, which may be of a higher order."""
+        response.energy[rows], response.stress[rows, : self.size] = self.first(z[rows], data)
+        if response.tangent is not None:
+            response.tangent[rows, : self.size, : self.size] = self.second(z[rows], data)
+
 
 class Energy(PointLaw):
-    """The law of a UFL function."""
+    """The law of a UFL function, or of a `Declaration`.
 
-    def __init__(self, function: Callable[..., Any], dim: int, name: str = "energy") -> None:
-        self.dim, self.name = dim, name
-        self._translation = Translation(function, dim, name)
-        self.program = program = self._translation.program
+    Attributes:
+        numbers: Those in the function, and the values of its `fem.Constant`s.
+        nominal: The parameters for which its moduli at rest are given. They only guide solvers.
+    """
+
+    def __init__(self, function: Any, dim: int, name: str = "energy") -> None:
+        self.dim, self.name, declared = dim, name, Declaration.of(function, name)
+        self._translation = translation = Translation.of(declared, dim, name)
+        self.program = program = translation.program
         highest = max(entry[1] for entry in program if entry[0] == "input")
         self.order = next(order for order in (1, 2, 3) if highest < gradients(dim, order).size)
         self.inputs = gradients(dim, self.order)
-        self.size = self.inputs.size
+        self.size, self.parameters = self.inputs.size, declared.parameters
+        self.initial = translation.variables.initial
+        self.variable_shapes = {n: own.shape for n, own in translation.variables.places.items()}
+        self.num_data = len(self.parameters) + len(self.initial)
         self.library = load_library(
-            repr((_generator_version(), self.size, program)),
+            repr((_generator_version(), self.size, program, translation.unknowns)),
             _FLAGS,
-            lambda: codegen.point_kernel(program, self.size),
+            lambda: codegen.point_kernel(program, self.size, translation.unknowns),
         )
         _bind_vector_maths(self.library)
         self.num_entries = ctypes.c_int.in_dll(self.library, "num_entries").value
@@ -107,52 +153,104 @@ class Energy(PointLaw):
         self.is_quadratic = bool(ctypes.c_int.in_dll(self.library, "is_quadratic").value)
         table = (ctypes.c_int * self.size**2).in_dll(self.library, "slots")
         self.slots = np.array(table, dtype=np.int32).reshape(self.size, self.size)
-        self.prepared = np.zeros(ctypes.c_int.in_dll(self.library, "num_prepared").value)
-        self.parameters = np.zeros(0)
+        self.prepared = np.zeros(ctypes.c_int.in_dll(self.library, "num_prepared").value + 1)
+        self.numbers, self.nominal = np.zeros(0), np.ones(len(self.parameters))
+        self._is_nominal_given = False
         self.refresh()
-        if not all(np.isfinite(part).all() for part in self(self.inputs.rest[None])):
-            raise ValueError(
-                f"{name} or one of its first two derivatives is not finite at F = I. Look for "
-                "sqrt, ln or a division of something that vanishes there, and for NaN parameters"
-            )
+        spread = 1 + scattered(len(self.parameters)) / 10
+        suitable = (s * spread for s in _STAND_INS if self._modulus_at(s * spread) > 0)
+        self._stand_in = next(suitable, self.nominal) if self.parameters else self.nominal
+        self._take_nominal(self._stand_in, is_given=not self.parameters)
+        if self.parameters == (TIME_STEP,):
+            self._require_finite()
 
     def refresh(self) -> None:
         """Read the current values of the energy's `fem.Constant`s."""
-        parameters = self._translation.parameters()
-        if not np.array_equal(parameters, self.parameters):
-            self.parameters = parameters
-            call(self.library.prepare, parameters, self.prepared)
+        numbers = self._translation.numbers()
+        if not np.array_equal(numbers, self.numbers):
+            self.numbers = numbers
+            call(self.library.prepare, numbers, self.prepared)
+            self.prepared[-1] = self._modulus_at(self.nominal)
+
+    def rest_data(self, parameters: Floats | None = None) -> Floats:
+        return np.concatenate([self.nominal if parameters is None else parameters, self.initial])
+
+    def named_variables(self, data: Floats) -> dict[str, tuple[Floats, Floats]]:
+        named = self._translation.variables.unpacked(data[:, len(self.parameters) :])
+        return {name: (np.ones(len(data)), values) for name, values in named.items()}
+
+    def is_near_nominal(self, parameters: Floats) -> bool:
+        """Whether the nominal parameters are real ones, which make it about as stiff as these."""
+        if not self._is_nominal_given or np.array_equal(parameters, self.nominal):
+            return self._is_nominal_given
+        moduli = (self._modulus_at(parameters), self.modulus)
+        return max(moduli) <= _LIKE_MODULUS * min(moduli)
+
+    def set_nominal(self, parameters: Floats) -> None:
+        self._take_nominal(parameters, is_given=True)
+
+    def _take_nominal(self, parameters: Floats, is_given: bool) -> None:
+        if is_given:
+            self._require_finite(parameters)
+        self.nominal, self._is_nominal_given = parameters.copy(), is_given
+        self.prepared[-1] = self._modulus_at(parameters)
+
+    def _require_finite(self, parameters: Floats | None = None) -> None:
+        data = self.rest_data(parameters)[None]
+        rest, strained = self.inputs.rest[None], self.inputs.rest + 1e-3 * self._probes(4)
+        parts = (*self.first(rest, data), self.second(rest, data), self.updated(rest, data))
+        if not all(np.isfinite(part).all() for part in parts):
+            given = dict(zip(self.parameters, data[0].tolist())) if parameters is not None else {}
+            raise ValueError(
+                f"{self.name} or one of its first two derivatives is not finite at F = I"
+                f"{f' with {given}' * bool(given)}. Look for sqrt, ln or a division of something "
+                "that vanishes there, and for NaN parameters"
+            )
+        has_eigenvalues = any(entry[0] == "part0" for entry in self.program)
+        if has_eigenvalues and np.isnan(self.first(strained, data)[0]).all():
+            raise ValueError(
+                f"{self.name} is not finite next to F = I: the functions of iga.tensors take "
+                "symmetric tensors, such as F.T * F, and log and power positive definite ones"
+            )
 
     def conditions(self, z: Floats) -> Floats:
         """For each row of z, values that change where Ψ takes another branch."""
-        return self._run(self.library.conditions, z, self.num_conditions)
+        return self._run(self.library.conditions, z, None, self.num_conditions)
 
-    def __call__(self, z: Floats) -> tuple[Floats, Floats, Floats]:
-        return *self.first(z), self.second(z)
+    def _rest_moduli(self, parameters: Floats) -> Floats:
+        """The sizes of the Hessian's diagonal at F = I; zero where they are not finite."""
+        moduli = self.second(self.inputs.rest[None], self.rest_data(parameters)[None])[0].diagonal()
+        return np.where(np.isfinite(moduli), np.abs(moduli), 0.0)
 
-    @property
-    def rest_moduli(self) -> Floats:
-        """The diagonal of the Hessian at F = I."""
-        return np.diagonal(self.second(self.inputs.rest[None])[0])
+    def _modulus_at(self, parameters: Floats) -> float:
+        return float(self._rest_moduli(parameters)[: self.dim**2].max())
 
     @property
     def modulus(self) -> float:
-        """The largest of these that belongs to F."""
-        return float(np.abs(self.rest_moduli[: self.dim**2]).max())
+        """The largest of the moduli at rest that belong to F."""
+        return float(self.prepared[-1])
 
     def signature(self) -> Floats:
         """Numbers that tell this energy from another, whichever release compiled it."""
-        rest = self.inputs.rest
-        strains = rest + self._probes(32) * np.linspace(0.1, 8, 32)[:, None]
+        strains = self.inputs.rest + self._probes(32) * np.linspace(0.1, 8, 32)[:, None]
         # Without units, so that no gradient's share is lost beside another's.
-        moduli = np.abs(self.rest_moduli)
+        moduli = self._rest_moduli(self._stand_in)
         scales = [moduli[block].max() or 1.0 for block in self.inputs.blocks.values()]
-        return np.nan_to_num(np.r_[self.first(strains)[0] / scales[0], np.log(scales)])
+        if not self.num_data:
+            return np.nan_to_num(np.r_[self.first(strains)[0] / scales[0], np.log(scales)])
+        decades = [9 if name == TIME_STEP else 0.3 for name in self.parameters]
+        data = np.tile(self.rest_data(self._stand_in), (len(strains), 1))
+        data[:, : len(decades)] *= 10 ** (scattered(len(strains), len(decades)) * decades)
+        energies = [self.first(strains, data)[0] / scales[0]]
+        data[:, len(decades) :] = self.updated(strains, data)
+        energies.append(self.first(np.roll(strains, 1, axis=0), data)[0] / scales[0])
+        found = np.concatenate([*energies, data[:, len(decades) :].ravel(), np.log(scales)])
+        return np.nan_to_num(np.arcsinh(found), posinf=0.0, neginf=0.0)
 
     def _probes(self, count: int) -> Floats:
         """Strains of a few percent, in which each gradient adds a like share to the energy."""
-        noise, moduli = 0.05 * scattered(count, self.size), np.abs(self.rest_moduli)
-        classical = self.modulus
+        noise, moduli = 0.05 * scattered(count, self.size), self._rest_moduli(self._stand_in)
+        classical = moduli[: self.dim**2].max()
         for block in list(self.inputs.blocks.values())[1:]:
             if moduli[block].max() > 0 and classical > 0:
                 noise[:, block] *= np.sqrt(classical / moduli[block].max())
@@ -167,7 +265,8 @@ class Energy(PointLaw):
         """Not if it is linear or a function of the small strain, where det F means nothing."""
         spin = np.zeros(self.size)
         spin[self.inputs.places["F"]] = (skew := scattered(self.dim, self.dim)) - skew.T
-        moduli = self.second(self.inputs.rest + 10 * self._probes(32))
+        data = np.tile(self.rest_data(self._stand_in), (32, 1))
+        moduli = self.second(self.inputs.rest + 10 * self._probes(32), data)
         return not ((moduli == moduli[0]).all() or self._is_invariant(lambda z: z + spin))
 
     def seems_centrosymmetric(self) -> bool:
@@ -177,7 +276,8 @@ class Energy(PointLaw):
         """Whether Ψ keeps its value under a map of z, judged at strains of up to 50%."""
         rest = self.inputs.rest
         noise = self._probes(256) * np.linspace(0.1, 10, 256)[:, None]
-        before, after = self.first(rest + noise)[0], self.first(change(rest + noise))[0]
+        data = self.rest_data(self._stand_in)
+        before, after = (self.first(z, data)[0] for z in (rest + noise, change(rest + noise)))
         finite = np.isfinite(before)
-        allowed = 1e-10 * (np.abs(before[finite]) + 1e-2 * self.modulus)
+        allowed = 1e-10 * (np.abs(before[finite]) + 1e-2 * self._modulus_at(self._stand_in))
         return bool(finite.any() and (np.abs(after[finite] - before[finite]) <= allowed).all())

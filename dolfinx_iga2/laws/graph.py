@@ -1,11 +1,13 @@
 """A graph of scalar operations in which equal subexpressions are one node."""
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
 type Node = tuple[Any, ...]
 
-LEAVES = ("number", "input", "parameter")
+# Beside the strain's inputs: a point's data, local unknowns, and the law's own numbers.
+LEAVES = ("number", "input", "datum", "unknown", "parameter")
 COMMUTATIVE = ("add", "mul")
 
 
@@ -74,6 +76,9 @@ class Graph:
     def div(self, a: int, b: int) -> int:
         return self.mul(a, self.reciprocal(b))
 
+    def dot(self, left: Iterable[int], right: Iterable[int]) -> int:
+        return functools.reduce(self.add, map(self.mul, left, right), self.zero)
+
     def power(self, base: int, exponent: int) -> int:
         value = self.value(exponent)
         if value is None or not is_simple_exponent(value):
@@ -90,7 +95,17 @@ class Graph:
 
     def select(self, condition: int, true: int, false: int) -> int:
         """`true` where the condition, which is 0 or 1, holds."""
-        return true if true == false else self.node("select", condition, true, false)
+        if condition == self.one or true == false:
+            return true
+        return self.node("select", condition, true, false)
+
+    def depending_on(self, leaves: tuple[str, ...], ancestry: list[int]) -> set[int]:
+        """Those nodes of an `ancestry` that need a leaf of one of these kinds."""
+        found: set[int] = set()
+        for node in ancestry:
+            if self.nodes[node][0] in leaves or not found.isdisjoint(self.operands(node)):
+                found.add(node)
+        return found
 
     def ancestry(self, roots: Iterable[int], stop_at: str | None = None) -> list[int]:
         """The roots and all that they need, depth first, each node after its operands."""
@@ -118,7 +133,7 @@ class Graph:
         for node in self.ancestry([root]):
             name, *rest = self.nodes[node]
             parts = [hash(shapes[operand]) for operand in self.operands(node)]
-            if name in ("number", "input"):
+            if name in LEAVES and name != "parameter":
                 parts = [hash(rest[0])]
             shapes[node] = (*name.encode(), *(sorted(parts) if name in COMMUTATIVE else parts))
 

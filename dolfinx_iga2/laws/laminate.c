@@ -1,28 +1,30 @@
 /* A laminate of several energies at one point: the least mean energy over the layers' strains,
  * which differ by a (x) n and have the point's strain as their mean.
  *
- * Macros: DIM; STRAINS; ENTRIES, the most that a layer's `second` writes. The normal and the layers'
- * fractions follow the strain in z, unless the parameters have them. With a zero normal all layers
- * have the same strain.
+ * Macros: DIM; STRAINS; ENTRIES and LAYER_DATA, the most that a layer's `second` writes and that its
+ * law takes; NORMAL, the normal's place among the data, before the layers' fractions. The data follow
+ * the strain in z, unless the parameters have them. With a zero normal all layers have the same strain.
  */
-#define MOST_ITERATIONS 50
+#define MOST_ITERATIONS 100
 /* The last step is applied to the results, so this is about their error. */
 #define SQUARED_STEP 1e-17
 /* A step may take this share of a layer's volume. */
 #define SQUEEZE 0.8
+/* The round-off of an energy, relative to a modulus. */
+#define ENERGY_NOISE 1e-14
 
 typedef struct {
-  kernel *first, *second;
+  kernel *first, *second, *update;
   const double *parameters;
-  const int32_t *slots;
-  intptr_t size, needs_positive_volume;
+  const int32_t *slots, *columns; /* of its data among the laminate's */
+  intptr_t size, num_data, num_variables, needs_positive_volume;
 } Law;
 
 typedef struct { intptr_t count; const Law *laws; const double *data; } Laminate;
 
 typedef struct {
   const Law *law;
-  vec fraction, jump[DIM], step[DIM], z[STRAINS], out[STRAINS + 1], entries[ENTRIES + 1];
+  vec fraction, jump[DIM], step[DIM], taken[DIM], z[STRAINS + LAYER_DATA], out[STRAINS + 1], entries[ENTRIES + 1];
   vec rows[DIM][STRAINS], compliance[DIM][DIM]; /* n . A, and the inverse of n . A . n */
 } Layer;
 
@@ -34,18 +36,17 @@ INLINE vec modulus(const Layer *layer, int a, int b) {
 static void invert(vec (*m)[DIM], vec (*out)[DIM]) {
   const vec scale = 1 / determinant(m[0], 1);
 #define M(i, k) m[(i) % DIM][(k) % DIM]
-  FOR(i, DIM) FOR(k, DIM)
-    out[k][i] = scale * (DIM == 2 ? (i == k ? 1.0 : -1.0) * M(i + 1, k + 1)
-                                  : M(i + 1, k + 1) * M(i + 2, k + 2) - M(i + 1, k + 2) * M(i + 2, k + 1));
+  FOR(i, DIM) FOR(k, DIM) out[k][i] = scale * COFACTOR(M, i, k);
 }
 
-static void respond(Layer *layer, const vec *z, intptr_t stride, const vec *n, vec *traction) {
+/* Returns a typical modulus. */
+static vec respond(Layer *layer, const vec *z, intptr_t stride, const vec *n, vec *traction) {
   const Law *law = layer->law;
-  FOR(k, STRAINS) {
+  FOR(k, law->size) {
     const vec strain = z[k * stride] + (k < DIM * DIM ? layer->jump[k % DIM] * n[k / DIM] : splat(0));
     layer->z[k] = blend(layer->fraction > splat(0), strain, splat(k < DIM * DIM && k % (DIM + 1) == 0));
-    layer->out[k + 1] = splat(0);
   }
+  FOR(k, STRAINS) layer->out[k + 1] = splat(0);
   law->first(layer->z, splat(1), law->parameters, layer->out, 1);
   law->second(layer->z, splat(1), law->parameters, layer->entries + 1, 1);
   vec acoustic[DIM][DIM] = {0}, length = {0}, trace = {0};
@@ -62,6 +63,7 @@ static void respond(Layer *layer, const vec *z, intptr_t stride, const vec *n, v
   /* The trace keeps a layer solvable that has no stiffness in shear. */
   FOR(i, DIM) acoustic[i][i] += blend(length == splat(0), splat(1), 1e-14 * trace);
   invert(acoustic, layer->compliance);
+  return op_fabs(trace);
 }
 
 /* Newton's method for equal tractions. Returns the number of layers that are present. `stiffness`
@@ -71,20 +73,25 @@ static int balance(const Laminate *laminate, const vec *z, intptr_t stride, Laye
 #define DATA(k) (laminate->data ? splat(laminate->data[k]) : z[(STRAINS + (k)) * stride])
   vec n[DIM];
   int count = 0;
-  FOR(i, DIM) n[i] = DATA(i);
+  FOR(i, DIM) n[i] = DATA(NORMAL + i);
   FOR(k, laminate->count) {
-    const vec fraction = DATA(DIM + k);
+    const vec fraction = DATA(NORMAL + DIM + k);
     int is_present = 0;
     FOR(l, LANES) is_present |= fraction[l] > 0;
     if (!is_present) continue;
     Layer *layer = layers + count++;
     layer->law = laminate->laws + k, layer->fraction = fraction, layer->entries[0] = splat(0);
-    FOR(i, DIM) layer->jump[i] = splat(0);
+    FOR(i, DIM) layer->jump[i] = layer->taken[i] = splat(0);
+    FOR(j, layer->law->num_data) layer->z[layer->law->size + j] = DATA(layer->law->columns[j]);
   }
+  vec lowest = splat(INFINITY);
   FOR(iteration, MOST_ITERATIONS) {
     vec tractions[laminate->count][DIM], mean[DIM][DIM] = {0}, load[DIM] = {0}, common[DIM] = {0};
+    vec energy = {0}, noise = {0};
     FOR(k, count) {
-      respond(layers + k, z, stride, n, tractions[k]);
+      const vec typical = respond(layers + k, z, stride, n, tractions[k]);
+      energy += layers[k].fraction * layers[k].out[0];
+      noise += ENERGY_NOISE * layers[k].fraction * (typical + op_fabs(layers[k].out[0]));
       FOR(i, DIM) FOR(j, DIM) {
         const vec share = layers[k].fraction * layers[k].compliance[i][j];
         mean[i][j] += share, load[i] += share * tractions[k][j];
@@ -108,11 +115,17 @@ static int balance(const Laminate *laminate, const vec *z, intptr_t stride, Laye
       const vec volume = determinant(layer->z, 1), loss = volume - determinant(moved, 1);
       length = blend(length * loss > SQUEEZE * volume, SQUEEZE * volume / loss, length);
     }
-    *failed = blend(squared <= splat(SQUARED_STEP), splat(0), splat(NAN));
-    int goes_on = 0;
-    FOR(l, LANES) goes_on |= squared[l] > SQUARED_STEP;
-    if (!goes_on) break;
-    FOR(k, count) FOR(i, DIM) layers[k].jump[i] += length * layers[k].step[i];
+    const mask is_small = squared <= splat(SQUARED_STEP);
+    *failed = blend(is_small, splat(0), splat(NAN));
+    /* A layer that yields is soft, and its step can overshoot: then take half of it back. */
+    const mask is_higher = ~(energy <= lowest + noise) & ~is_small & (lowest < splat(INFINITY));
+    if (!any((squared > splat(SQUARED_STEP)) | is_higher)) break;
+    lowest = blend(is_higher, lowest, energy);
+    FOR(k, count) FOR(i, DIM) {
+      Layer *layer = layers + k;
+      layer->taken[i] = blend(is_higher, 0.5 * layer->taken[i], length * layer->step[i]);
+      layer->jump[i] += blend(is_higher, -layer->taken[i], layer->taken[i]);
+    }
   }
   return count;
 }
@@ -130,6 +143,25 @@ void first(const vec *z, vec weight, const double *p, vec *out, intptr_t stride)
       sum += layers[k].fraction * value;
     }
     out[a * stride] = weight * sum;
+  }
+}
+
+/* A layer that is absent keeps its variables. */
+void update(const vec *z, vec weight, const double *p, vec *out, intptr_t stride) {
+  const Laminate *laminate = (const void *)p;
+  Layer layers[laminate->count], *layer = layers;
+  vec stiffness[DIM][DIM], failed, found[LAYER_DATA + 1];
+  const Layer *end = layers + balance(laminate, z, stride, layers, stiffness, &failed);
+  FOR(k, laminate->count) {
+    const Law *law = laminate->laws + k;
+    mask is_present = {0};
+    if (layer < end && layer->law == law) {
+      is_present = layer->fraction > splat(0);
+      FOR(a, DIM * DIM) layer->z[a] += layer->step[a % DIM] * DATA(NORMAL + a / DIM);
+      law->update(layer++->z, weight, law->parameters, found, 1);
+    }
+    const int32_t *old = law->columns + law->num_data - law->num_variables;
+    FOR(j, law->num_variables) *out = blend(is_present, found[j] + failed, DATA(old[j])), out += stride;
   }
 }
 

@@ -11,35 +11,62 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_iga2.contract.inputs import gradients
-from dolfinx_iga2.laws.energy import Energy, PointLaw
+from dolfinx_iga2.contract.parameters import all_names, columns_of
+from dolfinx_iga2.laws.energy import Energy, PointLaw, dense_slots
 from dolfinx_iga2.support.arrays import Floats
 from dolfinx_iga2.support.build import address, c_source, load_library, record
 
 
 class Laminate(PointLaw):
-    """Its data are a unit normal and each energy's fraction. Only F differs between the layers."""
+    """Only F differs between the layers.
+
+    Its data are all parameters, a unit normal, each energy's fraction, and each one's variables.
+    """
 
     def __init__(self, energies: Sequence[Energy]) -> None:
         self.dim, self.order = energies[0].dim, max(energy.order for energy in energies)
         self.inputs = gradients(self.dim, self.order)
-        self.size, self.num_data = self.inputs.size, self.dim + len(energies)
-        rows, columns = np.tril_indices(self.size)
-        self.num_entries, self.slots = len(rows), np.zeros((self.size,) * 2, dtype=np.int32)
-        self.slots[rows, columns] = self.slots[columns, rows] = np.arange(len(rows))
+        self.size, self.parameters = self.inputs.size, all_names(e.parameters for e in energies)
+        self.initial = np.concatenate([energy.initial for energy in energies])
+        self._fractions = len(self.parameters) + self.dim
+        starts = (
+            self._fractions + len(energies) + np.cumsum([0, *(len(e.initial) for e in energies)])
+        )
+        self.num_data = int(starts[-1])
+        self._columns = [
+            np.r_[columns_of(energy.parameters, self.parameters), start:stop].astype(np.int32)
+            for energy, start, stop in zip(energies, starts, starts[1:])
+        ]
+        self.num_entries, self.slots = self.size * (self.size + 1) // 2, dense_slots(self.size)
         self.is_quadratic = all(energy.is_quadratic for energy in energies)
-        folder, most = Path(__file__).parent, max(energy.num_entries for energy in energies)
-        header = c_source(folder / "point.h", DIM=self.dim, STRAINS=self.size, ENTRIES=most)
+        macros = {
+            "ENTRIES": max(energy.num_entries for energy in energies),
+            "LAYER_DATA": max(energy.num_data for energy in energies),
+            "NORMAL": len(self.parameters),
+        }
+        folder = Path(__file__).parent
+        header = c_source(folder / "point.h", DIM=self.dim, STRAINS=self.size, **macros)
         self.library = load_library(header + (folder / "laminate.c").read_text(), ["-O2"])
         self._energies, laws = energies, []
-        for energy in energies:
-            kernels = map(address, (energy.library.first, energy.library.second))
-            sizes = (energy.size, energy.needs_positive_volume())
-            laws.append(record(*kernels, energy.prepared, energy.slots, *sizes))
+        for energy, own in zip(energies, self._columns):
+            kernels = (address(energy.library[name]) for name in ("first", "second", "update"))
+            sizes = (energy.size, len(own), len(energy.initial), energy.needs_positive_volume())
+            laws.append(record(*kernels, energy.prepared, energy.slots, own, *sizes))
         self._laws, self.fixed = np.array(laws), np.zeros(0)
         self.prepared = record(len(laws), self._laws, 0)
 
     def needs_positive_volume(self) -> bool:
         return bool(self._laws[:, -1].any())
+
+    def named_variables(self, data: Floats) -> dict[str, tuple[Floats, Floats]]:
+        found: dict[str, tuple[Floats, Floats]] = {}
+        for k, (energy, own) in enumerate(zip(self._energies, self._columns)):
+            fraction = data[:, self._fractions + k]
+            for name, (_, values) in energy.named_variables(data[:, own]).items():
+                share, total = found.get(name, (0.0, 0.0))
+                found[name] = share + fraction, total + fraction * values.T
+        tiny = np.finfo(float).tiny
+        return {n: (share, (total / share.clip(tiny)).T) for n, (share, total) in found.items()}
 
     def at(self, data: Floats) -> "Laminate":
         """The law of one point, which takes nothing but the strain."""

@@ -2,6 +2,7 @@
 INLINE vec op_less(vec a, vec b) { return blend(a < b, splat(1), splat(0)); }
 INLINE vec op_less_equal(vec a, vec b) { return blend(a <= b, splat(1), splat(0)); }
 INLINE vec op_equal(vec a, vec b) { return blend(a == b, splat(1), splat(0)); }
+#define op_below op_less
 INLINE vec op_select(vec c, vec a, vec b) { return blend(c != splat(0), a, b); }
 INLINE vec op_sign(vec a) { return op_less(splat(0), a) - op_less(a, splat(0)); }
 INLINE vec op_fabs(vec a) { return blend(a < splat(0), -a, a); }
@@ -23,7 +24,7 @@ __attribute__((noinline, unused, optimize("O3"))) static vec op_sqrt(vec a) { LA
     LANEWISE(name(a[l], b[l])) \
   }
 
-kernel first, second, conditions;
+kernel first, second, update, conditions;
 
 /* The kernel at `count` points, with one row of z and of out for each. */
 void at_points(kernel *f, const double *z, const double *p, double *out, intptr_t count,

@@ -3,23 +3,26 @@
 import functools
 import inspect
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import has_type
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from dolfinx_iga2.contract.inputs import GRADIENTS, gradients
+from dolfinx_iga2.laws.declaration import Declaration, Packing, count_strains
 from dolfinx_iga2.laws.graph import Graph, is_simple_exponent
-from dolfinx_iga2.support.arrays import Floats, Ints
+from dolfinx_iga2.laws.local import Unknowns
+from dolfinx_iga2.laws.spectral import Spectral, expansion
+from dolfinx_iga2.laws.symbols import Symbol, domain_of, space_of
+from dolfinx_iga2.support.arrays import Bools, Floats, Ints
 
 _FUNCTIONS = {
     "Sqrt": "sqrt",
@@ -32,23 +35,6 @@ _FUNCTIONS = {
 }
 
 
-def count_strains(function: Any, name: str) -> int:
-    """How many of F, G, H a function takes: its required positional parameters."""
-    if not callable(function) or isinstance(function, Expr):
-        raise TypeError(
-            f"{name} must be a function of F, (F, G) or (F, G, H), not {type(function).__name__}"
-        )
-    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    parameters = inspect.signature(function).parameters.values()
-    count = sum(p.kind in positional and p.default is p.empty for p in parameters)
-    if not 1 <= count <= 3:
-        raise TypeError(
-            f"{name} must take F, (F, G) or (F, G, H) as its required positional parameters, but "
-            f"it has {count}. For a built-in material, call it: iga.materials.mooney_rivlin()"
-        )
-    return count
-
-
 def _misnamed_strains(function: Any, name: str) -> str:
     """Empty, unless a required parameter is named otherwise than the gradient that it gets."""
     names = list(inspect.signature(function).parameters)[: count_strains(function, name)]
@@ -57,66 +43,151 @@ def _misnamed_strains(function: Any, name: str) -> str:
             return (
                 f"{name} gets the tensor {gradient.name}, a higher gradient of the deformation, as "
                 f"its parameter {own}. If {own} is a material parameter, give it a default value, "
-                "bind it with functools.partial by keyword, or use a fem.Constant"
+                "bind it with functools.partial by keyword, or use a fem.Constant. If it varies, "
+                f"take it by keyword alone, (F, *, {own}), and pass parameters="
             )
     return ""
 
 
-@functools.cache
-def _domain(dim: int) -> ufl.Mesh:
-    cell = {2: "triangle", 3: "tetrahedron"}[dim]
-    return ufl.Mesh(basix.ufl.element("P", cell, 1, shape=(dim,)))
-
-
-class _Strain(ufl.Coefficient):
-    def evaluate(self, *_: Any, **__: Any) -> Any:
-        # UFL's own version recurses without end when math.log or float meets a strain.
-        raise TypeError("a strain has no numerical value: use UFL's functions, such as ufl.ln")
-
-
 class Translation:
-    """An energy as a canonical `program`. Its inputs are the entries of the packed strain."""
+    """A law as a canonical `program`, whose root lists the potential and the new variables.
 
-    def __init__(self, energy: Callable[..., Any], dim: int, name: str = "energy") -> None:
+    Its inputs are the entries of the packed strain. Its data are the parameters, and then the old
+    variables. Of these only the `kept` entries are packed, and the others are taken for zero.
+
+    Attributes:
+        reached: The entries of each variable that may then differ from zero after a step.
+    """
+
+    def __init__(self, law: Declaration, dim: int, name: str, kept: Mapping[str, Bools]) -> None:
         self._graph, self._dim, self._name = Graph(), dim, name
         self._leaves: dict[Expr, Ints] = {}
         self._numbers: list[float] = []
         self._constants: dict[fem.Constant, tuple[Expr, slice]] = {}
-        strains = [self._strain(rank + 1) for rank in range(count_strains(energy, name))]
-        try:
-            value = self._checked(energy(*map(ufl.variable, strains)))
-        except (TypeError, AttributeError, ValueError, IndexError) as error:
-            if advice := _misnamed_strains(energy, name):
-                kind = ValueError if isinstance(error, ValueError) else TypeError
-                raise kind(f"{advice}. As it is, it fails: {error}") from error
-            if isinstance(error, TypeError | AttributeError):
-                error.add_note(f"{name} gets UFL tensors: write it in UFL, not with math or NumPy.")
-            raise
-        scale, expression = self._peel_scale(value)
-        expression = self._parameter(scale) * self._without_numbers(expression)
-        # Expanding derivatives recurses, which a long sum would not survive.
-        has_diff = has_type(expression, classes.Derivative)
-        root = int(
-            self._scalars((expand_derivatives if has_diff else apply_algebra_lowering)(expression))
-        )
-        self.program, self._order = self._graph.canonical(root)
-        if not any(entry[0] == "input" for entry in self.program):
-            raise ValueError(f"{name} does not depend on the deformation; a void is written None")
+        self._rebuilt: dict[int, tuple[Expr, Expr]] = {}
+        self.variables = Packing(law.variables, law.symmetric, kept)
+        unknowns = Packing(law.unknowns, law.symmetric)
+        bounded = [k for own in law.nonnegative for k in unknowns.places[own].ravel()]
+        flags = np.isin(range(len(unknowns.initial)), bounded)
+        self.unknowns = Unknowns(tuple(unknowns.initial.tolist()), tuple(flags.tolist()))
+        potential, new = self._call(law, unknowns)
+        scale, expression = self._peel_scale(potential)
+        g, factor = self._graph, int(self._leaves[self._parameter(scale)])
+        outputs = [g.mul(factor, int(self._translated(expression)))]
+        self.sees_strain = bool(g.depending_on(("input",), g.ancestry(outputs)))
+        self.reached: dict[str, Bools] = {}
+        for own, places in self.variables.places.items():
+            nodes = self._translated(new[own])
+            if own in law.symmetric:
+                nodes = _each(lambda a, b: g.mul(g.number(0.5), g.add(a, b)), nodes, nodes.mT)
+            self.reached[own] = (nodes != g.zero) | (places >= 0)
+            firsts = np.unique(places, return_index=True)[1][int(places.min() < 0) :]
+            outputs += nodes.ravel()[firsts].tolist()
+        self.program, self._order = g.canonical(g.node("outputs", *outputs))
 
-    def parameters(self) -> Floats:
+    @classmethod
+    def of(cls, law: Declaration, dim: int, name: str) -> "Translation":
+        """Without the entries that stay zero, such as the shears out of a plane."""
+        kept = {own: np.asarray(value) != 0 for own, value in law.variables.items()}
+        while True:
+            translation = cls(law, dim, name, kept)
+            if all(np.array_equal(kept[own], now) for own, now in translation.reached.items()):
+                break
+            kept = translation.reached
+        if not translation.sees_strain:
+            raise ValueError(f"{name} does not depend on the deformation; a void is written None")
+        return translation
+
+    def numbers(self) -> Floats:
         """The program's parameters, with each `fem.Constant` at its current value."""
         values = np.array(self._numbers)
         for constant, (_, place) in self._constants.items():
             values[place] = np.ravel(constant.value)
         return values[self._order]
 
-    def _strain(self, rank: int) -> Expr:
-        dim, domain = self._dim, _domain(self._dim)
-        element = basix.ufl.element("P", domain.ufl_cell().cellname, 4, shape=(dim,) * (rank + 1))
-        strain = _Strain(ufl.FunctionSpace(domain, element))
-        inputs = gradients(dim, rank).places[GRADIENTS[rank - 1].name]
-        self._leaves[strain] = _each(lambda k: self._graph.node("input", k), inputs)
-        return strain
+    def _symbol(self, kind: str, places: Ints, first: int = 0) -> Expr:
+        g, symbol = self._graph, Symbol(space_of(self._dim, places.shape))
+        self._leaves[symbol] = _each(
+            lambda k: g.node(kind, first + k) if k >= 0 else g.zero, places
+        )
+        return ufl.variable(symbol)
+
+    def _call(self, law: Declaration, unknowns: Packing) -> tuple[Expr, dict[str, Expr]]:
+        function, name, names = law.function, self._name, law.parameters
+        places = list(gradients(self._dim, count_strains(function, name)).places.values())
+        strains = [self._symbol("input", own) for own in places]
+        keywords = {own: self._symbol("datum", np.array(k)) for k, own in enumerate(names)}
+        for own, entries in self.variables.places.items():
+            keywords[own] = self._symbol("datum", entries, len(names))
+        keywords |= {own: self._symbol("unknown", at) for own, at in unknowns.places.items()}
+        try:
+            result = function(*strains, **keywords)
+            potential, new = self._split(result, keywords, list(law.variables))
+            return self._checked(potential), new
+        except (TypeError, AttributeError, ValueError, IndexError) as error:
+            if advice := _misnamed_strains(function, name):
+                failure = ValueError if isinstance(error, ValueError) else TypeError
+                raise failure(f"{advice}. As it is, it fails: {error}") from error
+            if isinstance(error, TypeError | AttributeError):
+                error.add_note(f"{name} gets UFL tensors: write it in UFL, not with math or NumPy.")
+            raise
+
+    def _split(
+        self, result: Any, old: dict[str, Expr], names: list[str]
+    ) -> tuple[Any, dict[str, Expr]]:
+        is_pair = isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping)
+        if not (is_pair or names):
+            return result, {}
+        if not is_pair or set(result[1]) != set(names):
+            raise ValueError(
+                f"{self._name} must return its potential and a dict with the new value of each of "
+                f"its variables, which in iga.Law(function, variables) are {names}"
+            )
+        new = {name: ufl.as_ufl(result[1][name]) for name in names}
+        for name, value in new.items():
+            if value.ufl_shape != old[name].ufl_shape or value.ufl_free_indices:
+                raise ValueError(
+                    f"{self._name} returns {name} with shape {value.ufl_shape}, but it starts with "
+                    f"shape {old[name].ufl_shape}"
+                )
+        return result[0], new
+
+    def _translated(self, expression: Expr) -> Ints:
+        expression = self._without_numbers(expression)
+        # Expanding derivatives recurses, which a long sum would not survive.
+        derivatives = extract_type(expression, classes.Derivative)
+        for derivative in derivatives:
+            if isinstance(derivative, classes.VariableDerivative):
+                self._require_no_spectral(*derivative.ufl_operands)
+        lowered = (expand_derivatives if derivatives else apply_algebra_lowering)(expression)
+        return self._scalars(lowered)
+
+    def _require_no_spectral(self, expression: Expr, variable: Expr, within: bool = False) -> None:
+        """UFL would take a function of a tensor for a constant."""
+        stack, seen = [expression], set()
+        while stack:
+            if id(node := stack.pop()) in seen:
+                continue
+            seen.add(id(node))
+            if isinstance(node, classes.Variable) and node.label() == variable.label():
+                if within:
+                    raise ValueError(
+                        f"{self._name} has ufl.diff of a function from iga.tensors: differentiate "
+                        "by ufl.variable of its result instead"
+                    )
+            elif isinstance(node, Spectral):
+                self._require_no_spectral(node.operand, variable, True)
+                self._require_no_spectral(node.exponent, variable, True)
+            else:
+                stack.extend(node.ufl_operands)
+
+    def _spectral(self, function: Spectral) -> Ints:
+        g, exponent = self._graph, function.exponent
+        is_tunable = function.kind == "power" and _is_number(exponent)
+        power = int(self._translated(self._parameter(float(exponent)) if is_tunable else exponent))
+        if g.depending_on(("input", "unknown"), g.ancestry([power])):
+            raise ValueError(f"{self._name} has a tensor's exponent that depends on the strain")
+        return expansion(g, function.kind, self._translated(function.operand), power)
 
     def _checked(self, value: Any) -> Expr:
         if isinstance(value, int | float):
@@ -146,7 +217,7 @@ class Translation:
 
     def _parameter(self, values: Any) -> Expr:
         values = np.asarray(values, dtype=float)
-        symbol = ufl.Constant(_domain(self._dim), values.shape)
+        symbol = ufl.Constant(domain_of(self._dim), values.shape)
         places = len(self._numbers) + np.arange(values.size).reshape(values.shape)
         self._leaves[symbol] = _each(lambda k: self._graph.node("parameter", k), places)
         self._numbers.extend(values.ravel().tolist())
@@ -154,7 +225,8 @@ class Translation:
 
     def _without_numbers(self, expression: Expr) -> Expr:
         """Give every use of a number a parameter of its own, before UFL can merge equal ones."""
-        rebuilt: dict[int, Expr] = {}
+        # An entry holds its node, so that no other gets the same id.
+        rebuilt = self._rebuilt
         stack = [expression]
         while stack:
             node = stack[-1]
@@ -165,13 +237,12 @@ class Translation:
                 operands = [
                     self._parameter(float(operand))
                     if _is_tunable(node, position)
-                    else rebuilt[id(operand)]
+                    else rebuilt[id(operand)][1]
                     for position, operand in enumerate(node.ufl_operands)
                 ]
-                rebuilt[id(node)] = (
-                    node._ufl_expr_reconstruct_(*operands) if operands else self._terminal(node)
-                )
-        return rebuilt[id(expression)]
+                new = node._ufl_expr_reconstruct_(*operands) if operands else self._terminal(node)
+                rebuilt[id(node)] = node, new
+        return rebuilt[id(expression)][1]
 
     def _terminal(self, terminal: Expr) -> Expr:
         if isinstance(terminal, fem.Constant):
@@ -179,11 +250,14 @@ class Translation:
                 start, symbol = len(self._numbers), self._parameter(terminal.value)
                 self._constants[terminal] = (symbol, slice(start, len(self._numbers)))
             return self._constants[terminal][0]
+        if isinstance(terminal, Spectral):
+            self._leaves[terminal] = self._spectral(terminal)
         foreign = classes.FormArgument | classes.GeometricQuantity | classes.Constant
         if isinstance(terminal, foreign) and terminal not in self._leaves:
             raise ValueError(
                 f"{self._name} uses a {type(terminal).__name__}, but may depend only on its "
-                "arguments, numbers and fem.Constant. Vary the material in space with phases"
+                "arguments, numbers and fem.Constant. Vary the material in space with phases or "
+                "parameters"
             )
         return terminal
 

@@ -13,15 +13,19 @@ from ufl.core.expr import Expr
 from dolfinx_iga2.contract.inputs import GRADIENTS, Inputs
 from dolfinx_iga2.contract.material import Material, MaterialState, PointMaterial, Report
 from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.contract.parameters import parameter_names
 from dolfinx_iga2.contract.response import pack
-from dolfinx_iga2.laws.translate import count_strains
+from dolfinx_iga2.laws.declaration import count_strains
 from dolfinx_iga2.support.arrays import Floats, finite_array
 from dolfinx_iga2.support.errors import ConvergenceError
 
-_BARE_ENERGY = (
-    "material is a UFL energy, but a function is taken for a callback on NumPy arrays: "
-    "wrap it as iga.Hyperelastic(energy), or put it in an iga.RVE"
-)
+
+class BareEnergyError(TypeError):
+    def __str__(self) -> str:
+        return (
+            "material is a UFL energy, but a function is taken for a callback on NumPy arrays: "
+            "wrap it as iga.Hyperelastic(energy), or put it in an iga.RVE"
+        )
 
 
 def as_material(given: Any) -> Material:
@@ -29,11 +33,11 @@ def as_material(given: Any) -> Material:
         return given
     if not callable(given):
         raise TypeError(
-            "material must be an RVE, a reduced RVE, iga.Hyperelastic(energy) or a callback, "
-            f"not {type(given).__name__}"
+            "material must be an RVE, a reduced one, iga.Hyperelastic(energy), a Law or a "
+            f"callback, not {type(given).__name__}"
         )
     if inspect.signature(given).return_annotation is Expr:
-        raise TypeError(_BARE_ENERGY)
+        raise BareEnergyError
     return _Callback(given)
 
 
@@ -59,19 +63,21 @@ class _CallbackPoints(PointMaterial):
         parameters = inspect.signature(callback).parameters
         # An optional parameter is a strain only if it is named like one.
         self._most = max([self.least_order, *(g.rank for g in GRADIENTS if g.name in parameters)])
-        self._has_history = hasattr(callback, "commit")
+        self._has_history, self.parameters = hasattr(callback, "commit"), parameter_names(callback)
 
     def evaluate(self, inputs: Inputs, values: Floats, tangent: bool, report: Report) -> Packed:
         if self._count == 0:
             return Packed.zeros(0, inputs.size, True)
         tensors = [inputs.tensor(values, member.name) for member in inputs.members[: self._most]]
         try:
-            response = self._callback(*tensors)
+            response = self._callback(
+                *tensors, **dict(zip(self.parameters, self.parameter_values.T.copy()))
+            )
         except Exception as error:
             frames = traceback.walk_tb(error.__traceback__)
             in_ufl = any(f.f_globals.get("__name__", "").startswith("ufl.") for f, _ in frames)
             if in_ufl or str(getattr(error, "name", "")).startswith("ufl_"):
-                raise TypeError(_BARE_ENERGY) from error
+                raise BareEnergyError from error
             raise
         try:
             packed = pack(inputs, response, self._count)
@@ -91,6 +97,12 @@ class _CallbackPoints(PointMaterial):
 
     def rollback(self) -> None:
         getattr(self._callback, "rollback", lambda: None)()
+
+    def is_at_rest(self) -> bool:
+        return not self._has_history
+
+    def phases(self) -> tuple[int, bool]:
+        return 0, True
 
     def signature(self) -> None:
         self._require_state_hooks()

@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_iga2.contract.dilatation import Coupling
 from dolfinx_iga2.contract.inputs import gradients
-from dolfinx_iga2.contract.material import Audit, Report, silent
+from dolfinx_iga2.contract.material import Audit, Report, all_shapes, silent
 from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.contract.parameters import INSTANT, all_names
 from dolfinx_iga2.fem.function import Function
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.macro.coefficients import StressCoefficients
 from dolfinx_iga2.macro.kinematics import Kinematics
+from dolfinx_iga2.macro.parameters import ParameterFields
 from dolfinx_iga2.macro.points import MaterialPoints, describe_point
 from dolfinx_iga2.macro.regions import assign_materials
 from dolfinx_iga2.support.arrays import Floats, Ints
@@ -26,10 +29,19 @@ class StressEvaluator:
         regions: The points of each material, by label.
         void_cells: The local cells without any material.
         level: How many coarser problems this one has started from.
+        variables: The committed internal variables, as functions.
         report: Hears how far an evaluation has come.
     """
 
-    def __init__(self, u: Function, material: Any, regions: Any, memory: float) -> None:
+    def __init__(
+        self,
+        u: Function,
+        material: Any,
+        regions: Any,
+        memory: float,
+        parameters: Any,
+        has_mean_dilatation: bool | None,
+    ) -> None:
         V = u.function_space
         self.u, self.comm, self.dim, self.level = u, V.mesh.comm, V.mesh.patch.dim, 0
         self.gauss = gauss = GaussPoints(V.mesh, V.control.degree + 1)
@@ -39,8 +51,9 @@ class StressEvaluator:
         self.coordinates = gauss.coordinates()
         materials, self.labels = assign_materials(material, regions, gauss, self.coordinates)
         memory /= max(1, sum(own.solves_cells for own in materials.values()))
+        options = (memory, has_mean_dilatation)
         self.regions = {
-            label: MaterialPoints(own, V, gauss, self.coordinates, self.labels == label, memory)
+            label: MaterialPoints(own, V, gauss, self.coordinates, self.labels == label, *options)
             for label, own in materials.items()
         }
         voids = np.ones(gauss.count, dtype=bool)
@@ -48,6 +61,13 @@ class StressEvaluator:
             voids[points.rows] = False
         self.void_cells = voids.reshape(-1, len(gauss.weights)).all(axis=1)
         self.coefficients = StressCoefficients(gauss, self, V.control.basis.continuity)
+        kinds = [points.material for points in self.regions.values()]
+        self.parameter_names = names = all_names(own.parameters for own in kinds)
+        self.parameters = ParameterFields(parameters, names, gauss, self.coordinates, self)
+        shapes = all_shapes(own.variable_shapes for own in kinds)
+        self.variables = {name: gauss.function(shape, name) for name, shape in shapes.items()}
+        self.read_parameters()
+        self.show_variables()
         self.report: Report = silent
         self._kinematics: Kinematics | None = None
         self._order = 0
@@ -115,7 +135,23 @@ class StressEvaluator:
         self._unasked = None
         self._show()
 
+    def read_parameters(self) -> None:
+        fields = self.parameters.read()
+        for points in self.regions.values():
+            points.set_parameters(fields)
+
+    def show_variables(self) -> None:
+        if not self.variables:
+            return
+        found = [(points.rows, points.variables()) for points in self.regions.values()]
+        for name, function in self.variables.items():
+            values = np.zeros((self.gauss.count, *function.ufl_shape))
+            for rows, own in found:
+                values[rows] = own.get(name, 0.0)
+            self.gauss.assign(function, values)
+
     def update_and_audit(self) -> None:
+        self.read_parameters()
         self.update(tangent=False)
         while not self.audit().passed:
             self.update(tangent=False)
@@ -156,12 +192,16 @@ class StressEvaluator:
             whole.set_rows(points.rows, own.converted(inputs, points.inputs))
         return whole
 
-    def tangents(self, cells: Ints) -> Floats:
+    def tangents(self, cells: Ints) -> tuple[Floats, Coupling | None]:
         """The latest ones, at the points of some local cells. All at once might not fit."""
         inputs, each = self.kinematics.inputs, len(self.gauss.weights)
         wanted = (cells[:, None] * each + np.arange(each)).ravel()
         whole = Packed.zeros(len(wanted), inputs.size, True)
-        for points in self.regions.values():
+        shared = None
+        if any(points.has_mean_dilatation for points in self.regions.values()):
+            slopes, mixed = np.zeros((2, len(wanted), inputs.size))
+            shared = Coupling(np.full(len(wanted), -1), slopes, mixed, np.zeros(len(wanted)))
+        for number, points in enumerate(self.regions.values()):
             assert points.response is not None
             places: Any = slice(None)
             rows = wanted
@@ -171,8 +211,15 @@ class StressEvaluator:
             whole.set_rows(
                 places, points.response.rows(rows[places]).converted(inputs, points.inputs)
             )
+            if shared is not None and points.coupling is not None:
+                groups, *vectors, own = (part[rows[places]] for part in points.coupling)
+                vectors = [inputs.converted(vector, points.inputs) for vector in vectors]
+                for part, values in zip(
+                    shared, [groups * len(self.regions) + number, *vectors, own]
+                ):
+                    part[places] = values
         assert whole.tangent is not None
-        return whole.tangent
+        return whole.tangent, shared
 
     def typical_modulus(self) -> float:
         """Above zero, and the same on all ranks."""
@@ -206,15 +253,17 @@ class StressEvaluator:
     def assume(self, energy: Floats, stress: Floats) -> None:
         """Take these as the converged response to the current `u`."""
         strains, inputs = self.strains(), self.kinematics.inputs
+        self.read_parameters()
         for points in self.regions.values():
             own = Packed(energy, stress, None).rows(points.rows).converted(points.inputs, inputs)
             points.assume(points.inputs.converted(strains[points.rows], inputs), own)
         self._unasked = None
         self._show()
 
-    def begin_step(self, steps_left: int) -> None:
+    def begin_step(self, steps_left: int, dt: float = INSTANT) -> None:
+        self.read_parameters()
         for points in self.regions.values():
-            points.material.begin_step(steps_left)
+            points.begin_step(steps_left, dt)
 
     def audit(self) -> Audit:
         audits = [points.audit() for points in self.regions.values()]
@@ -222,7 +271,10 @@ class StressEvaluator:
 
     def commit(self) -> None:
         for points in self.regions.values():
+            points.stage()
+        for points in self.regions.values():
             points.commit()
+        self.show_variables()
 
     def rollback(self) -> None:
         for points in self.regions.values():

@@ -5,10 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_iga2.contract.dilatation import Coupling
 from dolfinx_iga2.contract.inputs import gradients
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.fem.space import SplineSpace
-from dolfinx_iga2.splines.physical import tabulate_physical, volume_factors
+from dolfinx_iga2.splines.physical import tabulate_physical
 from dolfinx_iga2.support.arrays import Bools, Floats, Ints, chunks
 
 
@@ -27,12 +28,11 @@ class Kinematics:
             self.inputs.size // self.dim,
             basis.local_size,
         )
-        self._table, self._weights = np.empty(shape), np.empty(shape[:2])
+        self._table, self._weights = np.empty(shape), points.volumes[cells]
         for part in chunks(shape[0], int(np.prod(shape[1:]))):
             own = indices[part]
             table = tabulate_physical(mesh.patch, basis, own, points.local, order)
             self._table[part] = table[:, :, 1:]
-            self._weights[part] = points.weights * volume_factors(mesh.patch, own, points.local)
         volume = mesh.comm.allreduce(self._weights.sum())
         self.cell_size = (volume / mesh.comm.allreduce(len(indices))) ** (1 / self.dim)
 
@@ -48,9 +48,16 @@ class Kinematics:
         np.add.at(forces.reshape(-1, self.dim), self._dofs, local)
 
     def add_stiffness(
-        self, cells: Ints, tangents: Callable[[Ints], Floats], factor: float, matrix: PETSc.Mat
+        self,
+        cells: Ints,
+        tangents: Callable[[Ints], tuple[Floats, Coupling | None]],
+        factor: float,
+        matrix: PETSc.Mat,
     ) -> None:
-        """Add factor × ∫ Bᵀ A B, as two matrix products for each cell. `tangents` gives their A."""
+        """Add factor × ∫ Bᵀ A B, as two matrix products for each cell.
+
+        `tangents` gives their A, and what mean dilatation adds.
+        """
         _, points, jets, functions = self._table.shape
         dim, dofs = self.dim, self._dofs.astype(PETSc.IntType)
         parts = chunks(len(cells), 6 * dim**2 * points * jets * functions)
@@ -61,12 +68,16 @@ class Kinematics:
         values = np.empty((most, functions * dim, functions, dim))
         for part in map(cells.__getitem__, parts):
             count, table = len(part), self._table[part]
-            tangent = tangents(part).reshape(count, points, jets * dim, jets, dim)
+            tangent, coupling = tangents(part)
+            shared = coupling and factor * coupling.matrices(table, self._weights[part])
+            tangent = tangent.reshape(count, points, jets * dim, jets, dim)
             np.matmul(tangent.mT.reshape(count, points, -1, jets), table, out=half[:count])
             table *= factor * self._weights[part, :, None, None]
             tests = table.reshape(count, -1, functions).mT
             np.matmul(tests, half[:count].reshape(count, points * jets, -1), out=local[:count])
             for k in range(dim):
                 values[..., k] = local.reshape(most, -1, dim, functions)[:, :, k]
+            if shared is not None:
+                values[:count] += shared.reshape(count, *values.shape[1:])
             for nodes, own in zip(dofs[part], values):
                 matrix.setValuesBlockedLocal(nodes, nodes, own, PETSc.InsertMode.ADD)

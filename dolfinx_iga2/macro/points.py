@@ -1,11 +1,12 @@
 """One material at its share of the Gauss points, on the ranks that do its work."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_iga2.contract.dilatation import Coupling, MeanDilatation
 from dolfinx_iga2.contract.inputs import Inputs, gradients
 from dolfinx_iga2.contract.material import (
     Audit,
@@ -15,9 +16,10 @@ from dolfinx_iga2.contract.material import (
     require_positive_volume,
 )
 from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.contract.parameters import INSTANT, TIME_STEP
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.fem.space import SplineSpace
-from dolfinx_iga2.macro.sharing import Sharing, gather_rows
+from dolfinx_iga2.macro.sharing import Sharing, gather_rows, scatter_rows
 from dolfinx_iga2.support.arrays import Bools, Floats, Ints
 from dolfinx_iga2.support.errors import ConvergenceError
 from dolfinx_iga2.support.parallel import on_all_ranks, one_blas_thread, shared_errors
@@ -36,6 +38,7 @@ class _Evaluation(NamedTuple):
     response: Packed
     version: bytes | None
     tangent_values: Floats | None
+    coupling: Coupling | None = None
 
 
 class MaterialPoints:
@@ -44,6 +47,7 @@ class MaterialPoints:
     Attributes:
         rows: Which of the local Gauss points those are. Voids are left out.
         inputs: What the material is given.
+        has_mean_dilatation: Whether it gets each cell's mean volume. By default, if its RVE does.
     """
 
     def __init__(
@@ -54,6 +58,7 @@ class MaterialPoints:
         coordinates: Floats,
         own: Bools,
         memory: float,
+        has_mean_dilatation: bool | None,
     ) -> None:
         self.comm, self.solves_cells, dim = V.mesh.comm, material.solves_cells, V.mesh.patch.dim
         self._take(own, gauss, coordinates)
@@ -64,7 +69,14 @@ class MaterialPoints:
             solid = own.copy()
             solid[own] = ~self.material.voids
             self._take(solid, gauss, coordinates)
-        self.inputs = gradients(dim, 1)
+        self.inputs, self._gauss = gradients(dim, 1), gauss
+        self.has_mean_dilatation = (
+            self.material.has_mean_dilatation
+            if has_mean_dilatation is None
+            else has_mean_dilatation
+        )
+        self._parameters = np.zeros((len(self._where), len(self.material.parameters)))
+        self._dt = INSTANT
         self._latest: _Evaluation | None = None
         self._committed: _Evaluation | None = None
 
@@ -85,23 +97,66 @@ class MaterialPoints:
         """The latest one, with the latest tangent."""
         return self._latest and self._latest.response
 
+    @property
+    def coupling(self) -> Coupling | None:
+        """That of the latest tangent."""
+        return self._latest and self._latest.coupling
+
+    def set_parameters(self, fields: Mapping[str, Floats]) -> None:
+        """From values at all local points."""
+        for k, name in enumerate(self.material.parameters):
+            if name != TIME_STEP:
+                self._parameters[:, k] = self.sharing.to_workers(fields[name][self.rows])
+
+    def _with_time_step(self, parameters: Floats) -> Floats:
+        return np.where([n == TIME_STEP for n in self.material.parameters], self._dt, parameters)
+
+    def _version(self) -> bytes | None:
+        """It leaves out the time step and the history, which change only as a step begins."""
+        version = self.material.version()
+        return None if version is None else version + self._parameters.tobytes()
+
+    def begin_step(self, steps_left: int, dt: float) -> None:
+        material, self._dt = self.material, dt
+        material.begin_step(steps_left)
+        if self._latest and (material.has_history or TIME_STEP in material.parameters):
+            self._latest = self._latest._replace(version=None)
+
+    def _dilatation(self, values: Floats) -> MeanDilatation | None:
+        if not self.has_mean_dilatation:
+            return None
+        (phases, is_finite), gauss = self.material.phases(), self._gauss
+        cells = np.arange(gauss.count)[self.rows] // len(gauss.weights)
+        groups, weights = cells + phases * len(gauss.volumes), gauss.volumes.ravel()[self.rows]
+        return MeanDilatation(self.inputs.dim, values, weights, groups, is_finite)
+
+    def given(self, values: Floats) -> Floats:
+        """What the material gets for these strains."""
+        dilatation = self._dilatation(values)
+        return values if dilatation is None else dilatation.strains
+
     def is_at(self, values: Floats) -> bool:
         """Whether this rank's latest response is to these values."""
         return self._latest is not None and np.array_equal(self._latest.values, values)
 
     def update(self, values: Floats, tangent: bool, report: Report) -> None:
-        last, version = self._latest, self.material.version()
+        last, version = self._latest, self._version()
         valid = last is not None and version is not None and last.version == version
         if on_all_ranks(self.comm, valid and self.is_at(values)) and (
             not tangent or self.has_tangent()
         ):
             return
-        response = self.evaluate(values, tangent, report)
+        if (dilatation := self._dilatation(values)) is None:
+            response, coupling = self.evaluate(values, tangent, report), None
+        else:
+            response = self.evaluate(dilatation.strains, tangent, report)
+            response, coupling = dilatation.response(response)
         tangent_values: Floats | None = values
         if response.tangent is None:
             tangent_values = last.tangent_values if last and valid else None
             response = response._replace(tangent=last and last.response.tangent)
-        self._latest = _Evaluation(values, response, version, tangent_values)
+            coupling = last and last.coupling
+        self._latest = _Evaluation(values, response, version, tangent_values, coupling)
 
     def has_tangent(self) -> bool:
         last, F = self._latest, self.inputs.blocks["F"]
@@ -112,18 +167,27 @@ class MaterialPoints:
 
     def assume(self, values: Floats, response: Packed) -> None:
         """Take this as the converged response."""
-        self._latest = self._committed = _Evaluation(values, response, None, None)
+        version = self._version() if self.material.has_history else None
+        self._latest = self._committed = _Evaluation(values, response, version, None)
 
     def audit(self) -> Audit:
+        return self._at_latest(self.material.audit)
+
+    def stage(self) -> None:
+        if self.material.has_history:
+            self._at_latest(self.material.stage)
+
+    def _at_latest[T](self, work: Callable[[], T]) -> T:
         assert self._latest is not None
         values = self.sharing.to_workers(self._latest.values)
         with one_blas_thread(), shared_errors(self.comm), self._naming_the_point(values):
-            return self.material.audit()
+            return work()
 
     def evaluate(self, values: Floats, tangent: bool, report: Report) -> Packed:
         """A trial that is not remembered here."""
         inputs = self.inputs
         material, values = self.material, self.sharing.to_workers(values)
+        material.parameter_values = self._with_time_step(self._parameters)
         with shared_errors(self.comm), self._naming_the_point(values):
             report(0.0)
             if material.needs_positive_volume:
@@ -146,12 +210,18 @@ class MaterialPoints:
     def commit(self) -> None:
         with shared_errors(self.comm):
             self.material.commit()
-        self._committed = self._latest
+        self._committed, self._dt = self._latest, INSTANT
 
     def rollback(self) -> None:
         with shared_errors(self.comm):
             self.material.rollback()
-        self._latest = self._committed
+        self._latest, self._dt = self._committed, INSTANT
+
+    def variables(self) -> dict[str, Floats]:
+        return {n: self.sharing.to_owners(own) for n, own in self.material.variables().items()}
+
+    def is_at_rest(self) -> bool:
+        return on_all_ranks(self.comm, self.material.is_at_rest())
 
     def fetch_state(self, numbers: Ints) -> MaterialState:
         """The history and guesses of any of its points, from the ranks that work on them."""
@@ -173,6 +243,10 @@ class MaterialPoints:
         with shared_errors(self.comm):
             self.material.set_state(state)
 
+    def forget(self) -> None:
+        """Its responses belong to another history."""
+        self._latest = self._committed = None
+
     def lasting_state(self) -> MaterialState:
         """On rank 0, what is learned, and the history of all points in ascending order."""
         with shared_errors(self.comm):
@@ -182,9 +256,17 @@ class MaterialPoints:
         return MaterialState(history, None, learned)
 
     def restore(self, state: MaterialState) -> None:
-        """Take up a `lasting_state`, which every rank passes."""
-        self.set_state(state.rows(np.searchsorted(self.sharing.numbers, self.stateful_numbers())))
+        """Take up a `lasting_state`, of which only rank 0 needs the history."""
+        if self.comm.bcast(state.history is not None):
+            wanted = np.searchsorted(self.sharing.numbers, self.stateful_numbers())
+            state = state._replace(history=scatter_rows(self.comm, wanted, state.history))
+        self.set_state(state)
 
     def micro(self, number: int, values: Floats) -> Any:
-        """The micro fields of one point, on every rank."""
-        return self.material.micro(self.inputs, values, self.fetch_state(np.array([number])))
+        """The micro fields of one point, on every rank. `values` are the `given` ones there."""
+        worker, parameters = int(self.sharing.worker(np.array(number))), None
+        if worker == self.comm.rank:
+            parameters = self._parameters[self.sharing.positions(np.array([number]))[0]]
+        parameters = self._with_time_step(self.comm.bcast(parameters, worker))
+        state = self.fetch_state(np.array([number]))
+        return self.material.micro(self.inputs, values, parameters, state)

@@ -8,8 +8,10 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from dolfinx_iga2.contract.material import silent
+from dolfinx_iga2.contract.parameters import INSTANT, TIME_STEP, step_times
 from dolfinx_iga2.fem.boundary import SIDES, Sides, points_near, side_numbers
 from dolfinx_iga2.fem.dirichlet import update_all
 from dolfinx_iga2.macro.newton import Newton, NewtonError
@@ -19,10 +21,8 @@ from dolfinx_iga2.macro.supports import require_supports
 from dolfinx_iga2.macro.system import System
 from dolfinx_iga2.support.arrays import Floats, Ints, finite_array, integer
 from dolfinx_iga2.support.errors import ConvergenceError
-from dolfinx_iga2.support.limits import MOST_STEPS, require_at_most
+from dolfinx_iga2.support.limits import MOST_STEPS, SMALLEST_STEP, require_at_most
 from dolfinx_iga2.support.parallel import on_all_ranks, one_blas_thread, shared_errors
-
-_SMALLEST_STEP = 2.0**-8
 
 
 @dataclasses.dataclass
@@ -37,6 +37,7 @@ class History:
         audited_error: The largest error of a reduced model that full solves found in the accepted
             states, measured like its tolerance.
         repeats: How often a reduced model failed that audit, learned, and converged a step again.
+        times: The time at the end of each step, if the solve was given one.
     """
 
     loads: list[float] = dataclasses.field(default_factory=list)
@@ -45,6 +46,7 @@ class History:
     rve_solves: int = 0
     audited_error: float = 0.0
     repeats: int = 0
+    times: list[float] = dataclasses.field(default_factory=list)
 
     def __str__(self) -> str:
         rows = ["step    load  residual at each iteration"]
@@ -60,6 +62,7 @@ class Run:
     """How far a solve has come. `done` and `span` count the intervals between `loads`."""
 
     loads: Floats
+    times: Floats | None
     set_load: Callable[[float], None]
     done: float = 0.0
     span: float = 1.0
@@ -67,6 +70,11 @@ class Run:
 
     def load_at(self, position: float) -> float:
         return float(np.interp(position, np.arange(len(self.loads)), self.loads))
+
+    def time_at(self, position: float) -> float:
+        if self.times is None:
+            return 0.0
+        return float(np.interp(position, np.arange(len(self.times)), self.times))
 
 
 @runtime_checkable
@@ -111,6 +119,7 @@ class MacroProblem:
         after_step: Callable[[float], object] | None = None,
         checkpoint: Store | None = None,
         progress: bool = True,
+        time: ArrayLike | None = None,
     ) -> History:
         """Raise the load from 0 to 1 in equal steps. Collective.
 
@@ -123,11 +132,17 @@ class MacroProblem:
             after_step: Called with the load factor after each converged step.
             checkpoint: An `iga.Checkpoint` to resume from, if its file exists, and to save to.
             progress: Whether to print the progress.
+            time: How long the steps take in all; or when each one ends, counted from this call.
+                A law gets each step's share as `dt`. Without a `load`, only time passes.
         """
         if checkpoint is not None and not isinstance(checkpoint, Store):
             raise TypeError("checkpoint must be an iga.Checkpoint: write iga.Checkpoint(path)")
         system = self._system
-        run = Run(_load_values(load, steps), lambda value: self._set_load(load, value))
+        if load is None and time is not None and np.ndim(steps) == 0 and steps == 1:
+            steps = np.size(time)
+        loads = _load_values(load, steps, time is not None)
+        times = step_times(time, len(loads) - 1, TIME_STEP in system.stress.parameter_names)
+        run = Run(loads, times, lambda value: self._set_load(load, value))
         rves = system.stress.cell_count
         display = Progress(progress and system.comm.rank == 0, len(run.loads) - 1, rves)
         with one_blas_thread(), display.deferring_interrupts(), contextlib.ExitStack() as leaving:
@@ -139,7 +154,7 @@ class MacroProblem:
             if run.done:
                 display.say(f"resumed at load {run.load_at(run.done):.4g}")
             while run.done < len(run.loads) - 1:
-                self._advance(run, display, can_cut=load is not None)
+                self._advance(run, display, can_cut=load is not None or time is not None)
                 if after_step is not None:
                     with shared_errors(system.comm, may_block=True):
                         after_step(run.history.loads[-1])
@@ -159,7 +174,7 @@ class MacroProblem:
         while True:
             reach = min(run.done + run.span, np.floor(run.done) + 1)
             display.begin_step(run.done, reach - run.done, run.load_at(reach))
-            last_chance = not can_cut or (reach - run.done) / 2 < _SMALLEST_STEP
+            last_chance = not can_cut or (reach - run.done) / 2 < SMALLEST_STEP
             try:
                 norms = self._try(run, reach, display, last_chance)
                 break
@@ -174,6 +189,8 @@ class MacroProblem:
         run.done, run.span = reach, min(1.0, 2 * run.span)
         run.history.loads.append(run.load_at(reach))
         run.history.residuals.append(norms)
+        if run.times is not None:
+            run.history.times.append(run.time_at(reach))
 
     def _try(self, run: Run, reach: float, display: Progress, last_chance: bool) -> list[float]:
         """Solve at one load and commit, or put everything back."""
@@ -189,7 +206,8 @@ class MacroProblem:
         newton.monitor = lambda norm: display.iteration_done(norm, count())
         try:
             run.set_load(run.load_at(reach))
-            stress.begin_step(len(run.loads) - 1 - int(run.done))
+            dt = max(run.time_at(reach) - run.time_at(run.done), INSTANT)
+            stress.begin_step(len(run.loads) - 1 - int(run.done), dt)
             norms = self._converge(run.history, display, start if last_chance else None)
             stress.commit()
         except BaseException:
@@ -257,7 +275,7 @@ class MacroProblem:
         return np.unique(np.concatenate(held))
 
 
-def _load_values(load: Any, steps: Any) -> Floats:
+def _load_values(load: Any, steps: Any, is_timed: bool) -> Floats:
     if load is not None and not (isinstance(load, fem.Constant) and load.ufl_shape == ()):
         raise TypeError("load must be a scalar fem.Constant, such as fem.Constant(mesh, 0.0)")
     count = (
@@ -268,6 +286,6 @@ def _load_values(load: Any, steps: Any) -> Floats:
         values = np.linspace(0.0, 1.0, count + 1)
     else:
         values = np.r_[0.0 if load is None else float(load), finite_array(steps, "steps").ravel()]
-    if len(values) < 2 or (load is None and (np.ndim(steps) or len(values) > 2)):
+    if len(values) < 2 or (load is None and (np.ndim(steps) or (len(values) > 2 and not is_timed))):
         raise ValueError("steps must not be empty, and needs a load to step: pass load=t")
     return values

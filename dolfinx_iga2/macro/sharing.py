@@ -1,10 +1,13 @@
 """Move rows of point data between the ranks that own the cells and the ranks that do the work."""
 
+import math
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_iga2.support.arrays import Floats, Ints
+from dolfinx_iga2.support.arrays import Floats, Ints, chunks
 
 # From so many points a rank on, tangents move one row at a time.
 _MANY_POINTS = 200
@@ -12,12 +15,32 @@ _MANY_POINTS = 200
 
 def gather_rows(comm: MPI.Comm, numbers: Ints, rows: Floats) -> Floats:
     """On rank 0, every rank's rows, in the order of their points' numbers."""
-    parts = comm.gather((numbers, rows))
+    parts = comm.gather((numbers, rows.shape[1:]))
     if parts is None:
+        for part in chunks(len(rows), math.prod(rows.shape[1:])):
+            comm.send(rows[part], 0)
         return rows[:0]
-    filled = [part for part in parts if len(part[0])]
-    numbers, values = (np.concatenate(column) for column in zip(*filled))
-    return values[np.argsort(numbers)]
+    # A rank without points may not know the shape of a row.
+    shape = next(shape for own, shape in parts if len(own))
+    everyone = np.sort(np.concatenate([own for own, _ in parts]))
+    values = np.empty((len(everyone), *shape))
+    for rank, (own, _) in enumerate(parts):
+        for part in chunks(len(own), math.prod(shape)):
+            places = np.searchsorted(everyone, own[part])
+            values[places] = comm.recv(source=rank) if rank else rows[part]
+    return values
+
+
+def scatter_rows(comm: MPI.Comm, wanted: Ints, rows: Any) -> Floats:
+    """The `wanted` ones of rank 0's rows."""
+    shape = comm.bcast(None if comm.rank else rows.shape[1:])
+    for rank, theirs in enumerate(comm.gather(wanted) or ()):
+        for part in chunks(len(theirs) * bool(rank), math.prod(shape)):
+            comm.send(rows[theirs[part]], rank)
+    own = np.empty((len(wanted), *shape))
+    for part in chunks(len(wanted), math.prod(shape)):
+        own[part] = comm.recv(source=0) if comm.rank else rows[wanted[part]]
+    return own
 
 
 class Sharing:

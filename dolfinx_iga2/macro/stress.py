@@ -1,16 +1,18 @@
 """The macro stress, as users see it."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
+from dolfinx_iga2.contract.dilatation import is_mean
 from dolfinx_iga2.contract.response import von_mises_squared
 from dolfinx_iga2.fem.function import Function
 from dolfinx_iga2.macro.evaluator import StressEvaluator
-from dolfinx_iga2.macro.transfer import inherit_states
+from dolfinx_iga2.macro.transfer import inherit_states, require_transferable
 from dolfinx_iga2.splines.patch import as_points
 from dolfinx_iga2.support.arrays import positive_array
 
@@ -23,14 +25,20 @@ class HomogenizedStress:
 
     Args:
         u: The macro displacement.
-        material: An `RVE`; a reduced, asymptotic or tiled one; a `Hyperelastic`; or
+        material: An `RVE`; a reduced, asymptotic or tiled one; a `Hyperelastic`; a `Law`; or
             `callback(F, G) -> Response` on arrays over this rank's Gauss points. Or a dict
             from each region's label to one.
         memory: The most bytes that a rank spends on the points' warm starts.
         regions: A callable of x, shape (dim, n), that returns labels; or cell tags.
+        parameters: For each that a material takes: a number, a callable of x, or a UFL scalar
+            that does not depend on u. They are read at every step.
+        dilatation: "mean" gives each point its cell's mean change of volume, so that rubber and
+            plastic flow do not lock. By default it is "point", or what an RVE was built with.
 
     Attributes:
         P, Q, R, energy: Coefficients at the Gauss points.
+        variables: The committed internal variables by name, as such coefficients. An RVE's are
+            means over the phases that have them.
         F, G: The deformation gradient and its gradient, as UFL.
         dx: The measure of these points.
         von_mises, hyperstress_norm: Expressions of the coefficients, for output.
@@ -39,7 +47,14 @@ class HomogenizedStress:
     """
 
     def __init__(
-        self, u: Function, material: Any, memory: float = 1e9, *, regions: Any = None
+        self,
+        u: Function,
+        material: Any,
+        memory: float = 1e9,
+        *,
+        regions: Any = None,
+        parameters: Mapping[str, Any] | None = None,
+        dilatation: str | None = None,
     ) -> None:
         if not isinstance(u, Function):
             raise TypeError(f"u must be an iga.Function, not {type(u).__name__}")
@@ -50,9 +65,10 @@ class HomogenizedStress:
                 "mesh: use iga.functionspace(mesh, shape=(dim,))"
             )
         memory = float(positive_array(memory, "memory"))
-        self.evaluator = evaluator = StressEvaluator(u, material, regions, memory)
+        options = (regions, memory, parameters, None if dilatation is None else is_mean(dilatation))
+        self.evaluator = evaluator = StressEvaluator(u, material, *options)
         self.u, self.dx, self.points = u, evaluator.gauss.dx, evaluator.coordinates
-        self.energy = evaluator.coefficients.energy
+        self.energy, self.variables = evaluator.coefficients.energy, dict(evaluator.variables)
         self.P = evaluator.coefficients.tensor(1)
         self.labels, self.G = evaluator.labels, ufl.grad(ufl.grad(u))
         self.F = F = ufl.Identity(dim) + ufl.grad(u)
@@ -78,10 +94,12 @@ class HomogenizedStress:
         """Go on from a solution on a coarser macro mesh, with a coarser RVE, or both. Collective.
 
         The displacement is prolongated exactly. Each Gauss point starts from the micro state, or
-        a callback's history, of the nearest coarse one in the region with the same label.
+        a callback's history, of the nearest coarse one in the region with the same label. The
+        history of a `Law` is carried over only between equal meshes and materials.
         """
         if not isinstance(coarse, HomogenizedStress):
             raise TypeError(f"coarse must be a HomogenizedStress, not {type(coarse).__name__}")
+        require_transferable(self.evaluator, coarse.evaluator)
         self.u.interpolate(coarse.u)
         inherit_states(self.evaluator, coarse.evaluator)
 
@@ -92,6 +110,11 @@ class HomogenizedStress:
         """
         evaluator = self.evaluator
         target, strains = as_points(point, evaluator.dim, "point")[0], evaluator.strains()
+        evaluator.read_parameters()
+        inputs = evaluator.kinematics.inputs
+        for own in evaluator.regions.values():
+            given = own.given(own.inputs.converted(strains[own.rows], inputs))
+            strains[own.rows] = inputs.converted(given, own.inputs)
         # Rounded, so that a tie goes to the same point on any number of ranks.
         distances = np.linalg.norm(self.points - target, axis=1).astype(np.float32)
         numbers = evaluator.gauss.numbers
@@ -104,6 +127,6 @@ class HomogenizedStress:
         ]
         _, number, label, where, values = min(evaluator.comm.allreduce(mine))
         points = evaluator.regions[label]
-        fields = points.micro(number, points.inputs.converted(values, evaluator.kinematics.inputs))
+        fields = points.micro(number, points.inputs.converted(values, inputs))
         fields.point = where
         return fields

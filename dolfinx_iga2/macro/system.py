@@ -167,7 +167,13 @@ class System:
             self._in_voids.assemble()
         if factor is None:
             moduli, general = self._general_jacobian
-            stress.gauss.assign(moduli, stress.tangents(np.arange(len(stress.void_cells))))
+            tangents, coupling = stress.tangents(np.arange(len(stress.void_cells)))
+            if coupling is not None:
+                raise ValueError(
+                    "with mean dilatation the residual must hold the stress as plain virtual work, "
+                    'times a constant: for any other use pass dilatation="point" to the stress'
+                )
+            stress.gauss.assign(moduli, tangents)
             dolfinx.fem.petsc.assemble_matrix(self.matrix, general)
         else:
             solid = np.flatnonzero(~stress.void_cells)

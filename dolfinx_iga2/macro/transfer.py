@@ -1,11 +1,15 @@
 """Hand each Gauss point of a refined problem the state of the nearest coarse one."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.spatial
 
 from dolfinx_iga2.contract.material import MaterialState
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.macro.evaluator import StressEvaluator
+from dolfinx_iga2.macro.points import MaterialPoints
+from dolfinx_iga2.support.archive import first_difference
 from dolfinx_iga2.support.arrays import Floats, Ints
 
 
@@ -21,16 +25,57 @@ def _nearest_points(gauss: GaussPoints, among: Ints, parameters: Floats) -> Ints
     return numbers
 
 
-def inherit_states(fine: StressEvaluator, coarse: StressEvaluator) -> None:
+def _pairs(
+    fine: StressEvaluator, coarse: StressEvaluator
+) -> Iterator[tuple[MaterialPoints, MaterialPoints | None]]:
     """Each region inherits from the one with its label. Two sole materials always match."""
     alone = len(fine.regions) == len(coarse.regions) == 1
     for label, points in fine.regions.items():
-        source = next(iter(coarse.regions.values())) if alone else coarse.regions.get(label)
+        yield points, next(iter(coarse.regions.values())) if alone else coarse.regions.get(label)
+
+
+def _has_law_history(points: MaterialPoints, source: MaterialPoints) -> bool:
+    """Whether the one would take up a history from the other that a law defines."""
+    takes = points.material.has_history or not points.is_at_rest()
+    is_law = points.material.has_history or source.material.has_history
+    return takes and is_law and not source.is_at_rest()
+
+
+def require_transferable(fine: StressEvaluator, coarse: StressEvaluator) -> None:
+    """Another point's variables would be out of equilibrium, and off their yield surface."""
+    mine, theirs = fine.gauss.mesh.patch, coarse.gauss.mesh.patch
+    numbers = np.arange(fine.gauss.total)
+    is_same_mesh = (
+        (mine.cells, fine.gauss.total) == (theirs.cells, coarse.gauss.total)
+        and mine.is_same_map(theirs)
+        and np.allclose(fine.gauss.parameters(numbers), coarse.gauss.parameters(numbers))
+    )
+    for points, source in _pairs(fine, coarse):
+        if source is None or not _has_law_history(points, source):
+            continue
+        signatures = [own.material.signature() or {} for own in (points, source)]
+        difference = first_difference(*signatures)
+        if not (is_same_mesh and np.array_equal(points.sharing.numbers, source.sharing.numbers)):
+            difference = "Gauss points"
+        if difference:
+            raise ValueError(
+                f"the coarse problem has a history, which cannot be carried over exactly, since "
+                f"the two differ in the {difference}. Nothing was changed: follow the load path "
+                "from rest on the fine one"
+            )
+
+
+def inherit_states(fine: StressEvaluator, coarse: StressEvaluator) -> None:
+    for points, source in _pairs(fine, coarse):
         state = MaterialState()
-        if source is not None:
+        is_law = points.material.has_history or (source and source.material.has_history)
+        if source is not None and (not is_law or _has_law_history(points, source)):
             parameters = fine.gauss.parameters(points.stateful_numbers())
             state = source.fetch_state(
                 _nearest_points(coarse.gauss, source.sharing.numbers, parameters)
             )
         points.set_state(state)
+        if is_law:
+            points.forget()
     fine.level = coarse.level + 1
+    fine.show_variables()

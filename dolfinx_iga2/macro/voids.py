@@ -47,10 +47,11 @@ class Voids:
         kinematics, dim = Kinematics(V, gauss, 1, void_cells), V.block_size
         unit = np.eye(dim * dim).reshape(dim, dim, -1)
         moduli = (unit + unit.swapaxes(0, 1)).reshape(dim * dim, -1)
+        shape = (len(gauss.weights), *moduli.shape)
         fill = backend.create_cell_matrix(V, void_cells)
         kinematics.add_stiffness(
             np.arange(void_cells.sum()),
-            lambda cells: np.broadcast_to(moduli, (len(cells), len(gauss.weights), *moduli.shape)),
+            lambda cells: (np.broadcast_to(moduli, (len(cells), *shape)), None),
             1.0,
             fill,
         )

@@ -251,5 +251,7 @@ class ReducedPoints(PointMaterial):
         if state.learned:
             self._model.from_arrays(state.learned)
 
-    def micro(self, inputs: Inputs, values: Floats, state: MaterialState) -> MicroFields:
-        return self._full.micro(inputs, values, state)
+    def micro(
+        self, inputs: Inputs, values: Floats, parameters: Floats, state: MaterialState
+    ) -> MicroFields:
+        return self._full.micro(inputs, values, parameters, state)

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -154,3 +154,16 @@ def chunks(count: int, entries_each: int) -> list[slice]:
     """Slices that cover `count` items, so that temporaries stay near a million entries."""
     step = max(1, 2**20 // max(1, entries_each))
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def paraview_parts(name: str, shape: tuple[int, ...]) -> Iterator[tuple[str, tuple[Any, ...]]]:
+    """ParaView knows scalars, vectors of 3 and tensors of 3 × 3. Anything larger goes in slices.
+
+    For each of these: its name, and its leading indices.
+    """
+    if len(shape) <= 2 and max(shape, default=1) <= 3:
+        yield name, ()
+        return
+    for index in range(shape[0]):
+        for part, rest in paraview_parts(f"{name}_{index}", shape[1:]):
+            yield part, (index, *rest)

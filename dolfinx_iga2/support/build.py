@@ -7,6 +7,7 @@ import fcntl
 import functools
 import hashlib
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -57,7 +58,9 @@ def c_source(path: Path, **macros: object) -> str:
     """One of this package's C files, after the macros that specialise it and the vector type."""
     definitions = {"LANES": vector_lanes(), **macros}
     lines = [f"#define {macro} {value}" for macro, value in definitions.items()]
-    return "\n".join([*lines, Path(__file__).with_name("vector.h").read_text(), path.read_text()])
+    # The text is the cache's key, so it must hold the headers too.
+    own = re.sub(r'#include "(.*)"', lambda m: path.with_name(m[1]).read_text(), path.read_text())
+    return "\n".join([*lines, Path(__file__).with_name("vector.h").read_text(), own])
 
 
 def cache_directory() -> Path:

@@ -14,7 +14,18 @@ typedef void kernel(const vec *z, vec weight, const double *p, vec *out, intptr_
 INLINE vec splat(double x) { return x - (vec){0}; }
 INLINE vec blend(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (mask)b)); }
 
+INLINE int any(mask m) {
+  int64_t bits = 0;
+  UNROLLED(l, LANES) bits |= m[l];
+  return bits != 0;
+}
+
 #ifdef DIM
+/* Of a matrix M(i, k) that takes its indices modulo DIM. */
+#define COFACTOR(M, i, k) \
+  (DIM == 2 ? ((i) == (k) ? 1.0 : -1.0) * M(i + 1, k + 1) \
+            : M(i + 1, k + 1) * M(i + 2, k + 2) - M(i + 1, k + 2) * M(i + 2, k + 1))
+
 /* det F of a packed strain with one entry every `stride` vectors. */
 INLINE vec determinant(const vec *z, int stride) {
 #define Z(k) z[k * stride]

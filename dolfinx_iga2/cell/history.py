@@ -1,0 +1,163 @@
+"""Points whose cells have a history. Unlike a guess, it is exact and each point's own."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_iga2.cell.points import CellPoints
+from dolfinx_iga2.cell.solver import CellSolver
+from dolfinx_iga2.cell.state import CellState, Load, Solution, StepData
+from dolfinx_iga2.contract.inputs import Inputs, gradients, turned_vectors
+from dolfinx_iga2.contract.material import MaterialState
+from dolfinx_iga2.support.arrays import Floats, Ints
+from dolfinx_iga2.support.errors import renumbered
+from dolfinx_iga2.support.limits import require_memory
+from dolfinx_iga2.support.parallel import on_all_ranks, shared_errors, summed
+
+# A point holds its history before and after the last step, and for a moment after the next one.
+_COPIES = 3
+# Strains from two partitions of one displacement differ by less than this.
+_ROUND_OFF = 1e-12
+
+
+class Step(NamedTuple):
+    """A solved step, from which its micro fields follow. `load.step` has the history before it."""
+
+    load: Load
+    state: CellState
+
+
+class HistoryPoints(CellPoints):
+    """A row of its state has the history after and before the last step, and then that step's
+    parameters, packed F, G and H, and control values. Checkpoints hold these rows.
+
+    Attributes:
+        histories: Each point's committed one, or None while it is that of rest.
+        tried, staged: Each point's latest step, and the history that it is about to commit.
+    """
+
+    has_history = True
+
+    def __init__(self, solver: CellSolver, count: int) -> None:
+        problem, layout = solver.problem, solver.problem.history
+        needed = 8.0 * count * (_COPIES * layout.size + 3 * solver.operator.size)
+        task = f"the history of {count:,} RVEs, with {layout.size:,} numbers in each,"
+        with shared_errors(problem.comm):
+            require_memory(needed, task, "use fewer macro or micro cells, or more machines")
+        super().__init__(solver, count, math.inf)
+        self.variable_shapes, self._longest = problem.variable_shapes, gradients(problem.dim, 3)
+        values = len(problem.constraints.nodes) * problem.dim
+        self.history_width = 2 * layout.size + len(self.parameters) + self._longest.size + values
+        self.histories: list[Floats | None] = [None] * count
+        self.tried: dict[int, Step] = {}
+        self._steps: dict[int, Step] = {}
+        self.staged: list[Floats | None] = []
+
+    def step_data(self, point: int) -> StepData:
+        return StepData(self.parameter_values[point], self.histories[point])
+
+    def _identities(self, points: Ints) -> Floats:
+        own = [0 if self.histories[point] is None else point + 1 for point in points]
+        return np.c_[super()._identities(points), own]
+
+    def _keep(self, solution: Solution, points: Ints, values: Floats) -> None:
+        super()._keep(solution, points, values)
+        for point in points.tolist():
+            load = Load(solution.state.inputs, values[point], solution.frame, self.step_data(point))
+            self.tried[point] = Step(load, solution.state)
+
+    def stage(self) -> None:
+        self.staged, problem = [], self._problem
+        for point in range(self._count):
+            (load, state), operator = self.tried[point], self._solver.operator
+            with renumbered([point]):
+                history = operator.advanced(load, state.w)
+            is_at_rest = on_all_ranks(problem.comm, problem.history.is_at_rest(history))
+            self.staged.append(None if is_at_rest else history)
+
+    def commit(self) -> None:
+        super().commit()
+        self.histories, self._steps, self.staged = self.staged, dict(self.tried), []
+
+    def rollback(self) -> None:
+        super().rollback()
+        self.tried, self.staged = dict(self._steps), []
+
+    def is_at_rest(self) -> bool:
+        return all(history is None for history in self.histories)
+
+    def variables(self) -> dict[str, Floats]:
+        """Each one's mean over the phases that have it."""
+        problem, shapes = self._problem, self.variable_shapes
+        sums = {name: np.zeros((self._count, *shape)) for name, shape in shapes.items()}
+        volumes = dict.fromkeys(shapes, 0.0)
+        codes, weights = problem.codes().ravel(), problem.weights().ravel()
+        for position, law in enumerate(problem.laws):
+            if len(law.initial) == 0:
+                continue
+            own = codes.clip(max=len(problem.energies)) == position
+            data = problem.data(position, codes[own])
+            for name, (share, _) in law.named_variables(data).items():
+                volumes[name] += weights[own] @ share
+            for point, history in enumerate(self.histories):
+                data[:, -len(law.initial) :] = problem.history.block(history, position).T
+                for name, (share, values) in law.named_variables(data).items():
+                    sums[name][point] += np.tensordot(weights[own] * share, values, 1)
+        return {n: summed(problem.comm, sums[n]) / summed(problem.comm, volumes[n]) for n in shapes}
+
+    def _split(self, row: Floats) -> list[Floats]:
+        size = self._problem.history.size
+        return np.split(row, np.cumsum([size, size, len(self.parameters), self._longest.size]))
+
+    def get_state(self, points: Sequence[int]) -> MaterialState:
+        rows, rest = np.zeros((len(points), self.history_width)), self._problem.history.at_rest()
+        for row, point in zip(rows, points):
+            after, before, parameters, e, values = self._split(row)
+            after[:] = before[:] = rest
+            if point not in self._steps:
+                continue
+            (load, state), history = self._steps[point], self.histories[point]
+            assert load.step is not None
+            after[:] = rest if history is None else history
+            before[:] = rest if load.step.history is None else load.step.history
+            parameters[:], e[:] = load.step.parameters, self._longest.converted(load.e, load.inputs)
+            w = turned_vectors(state.w, load.frame)
+            values[:] = self._problem.constraints.expand(w).ravel()
+        return MaterialState(history=rows)
+
+    def _from_row(self, row: Floats) -> tuple[Floats | None, Step | None]:
+        (*histories, parameters, e, values), problem = self._split(row), self._problem
+        after, before = (None if problem.history.is_at_rest(h) else h.copy() for h in histories)
+        # A row without a step has no strain, not even that of rest.
+        if not e.any():
+            return after, None
+        inputs, frame = self._longest, self._solver.frame(self._longest, e)
+        w = turned_vectors(problem.constraints.restrict(values.reshape(-1, problem.dim)), frame.T)
+        load = Load(inputs, e.copy(), frame, StepData(parameters.copy(), before))
+        return after, Step(load, CellState(inputs, inputs.turned(e, frame.T), w))
+
+    def set_state(self, state: MaterialState) -> None:
+        self.staged, self.tried = [None] * self._count, {}
+        for point, row in enumerate(() if state.history is None else state.history):
+            self.staged[point], step = self._from_row(row)
+            if step is not None:
+                self.tried[point] = step
+        self._trial = {point: step.state for point, step in self.tried.items()}
+        self.commit()
+
+    def _start(
+        self, inputs: Inputs, values: Floats, parameters: Floats, state: MaterialState
+    ) -> tuple[CellState | None, StepData]:
+        """At the committed strain, the step that led there. Elsewhere a new one."""
+        assert state.history is not None
+        after, step = self._from_row(state.history[0])
+        if step is None:
+            return None, StepData(parameters, after)
+        gap = (inputs.converted(step.load.e, step.load.inputs) - values) * inputs.length_powers(
+            max(self._problem.grid.size)
+        )
+        assert step.load.step is not None
+        is_same = on_all_ranks(self._problem.comm, np.abs(gap).max() <= _ROUND_OFF)
+        return step.state, step.load.step if is_same else StepData(parameters, after)

@@ -1,0 +1,53 @@
+"""The laws' answers at the Gauss points of some cells, in NumPy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dolfinx_iga2.cell.problem import CellProblem
+from dolfinx_iga2.cell.state import StepData
+from dolfinx_iga2.contract.dilatation import Coupling, MeanDilatation
+from dolfinx_iga2.contract.packed import Packed
+from dolfinx_iga2.laws.energy import PointLaw
+from dolfinx_iga2.support.arrays import Bools, Floats, Ints
+
+
+class CellResponses:
+    """`z` has the micro strain of each point in a row, cell after cell."""
+
+    def __init__(
+        self, problem: CellProblem, cells: Ints | slice, z: Floats, step: StepData | None = None
+    ) -> None:
+        self._problem, self._z, self._step = problem, z, step
+        codes = problem.codes(cells)
+        self._codes, self._numbers = codes.ravel(), problem.history.numbers[cells].ravel()
+        self._dilatation: MeanDilatation | None = None
+        if problem.has_mean_dilatation:
+            laws = codes.clip(max=len(problem.energies)) + 1
+            groups = (laws + (len(problem.laws) + 1) * np.arange(len(codes))[:, None]).ravel()
+            flags = np.array([False, *(law.needs_positive_volume() for law in problem.laws)])
+            weights = problem.weights(cells).ravel()
+            self._dilatation = MeanDilatation(problem.dim, z, weights, groups, flags[laws.ravel()])
+            self._z = self._dilatation.strains
+
+    def _by_law(self) -> Iterator[tuple[PointLaw, Bools, Floats]]:
+        problem = self._problem
+        for position, law in enumerate(problem.laws):
+            own = self._codes.clip(max=len(problem.energies)) == position
+            yield law, own, problem.data(position, self._codes[own], self._step, self._numbers[own])
+
+    def response(self, tangent: bool) -> tuple[Packed, Coupling | None]:
+        response = Packed.zeros(len(self._z), self._z.shape[1], tangent)
+        for law, own, data in self._by_law():
+            law.respond(self._z, data, response, own)
+        return (response, None) if self._dilatation is None else self._dilatation.response(response)
+
+    def variables(self) -> dict[str, Floats]:
+        """Those at the end of the step. Where no phase has one, it is zero."""
+        shapes = self._problem.variable_shapes
+        found = {name: np.zeros((len(self._z), *shape)) for name, shape in shapes.items()}
+        for law, own, data in self._by_law():
+            data[:, law.num_data - len(law.initial) :] = law.updated(self._z[own], data)
+            for name, (_, values) in law.named_variables(data).items():
+                found[name][own] = values
+        return found

@@ -1,0 +1,60 @@
+"""The materials' parameters, as fields over the body."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
+
+from dolfinx_iga2.contract.parameters import TIME_STEP, checked_parameters
+from dolfinx_iga2.fem.forms import tabulate
+from dolfinx_iga2.fem.function import sample
+from dolfinx_iga2.fem.quadrature import GaussPoints
+from dolfinx_iga2.fem.sources import Source, sources_of
+from dolfinx_iga2.support.arrays import Floats, finite_array
+from dolfinx_iga2.support.parallel import shared_errors
+
+
+class ParameterFields:
+    """Each is a number, a UFL scalar or a callable of x. The time step is not among them."""
+
+    def __init__(
+        self, given: Any, names: tuple[str, ...], gauss: GaussPoints, x: Floats, stress: Source
+    ) -> None:
+        self._gauss, self._x = gauss, x
+        self._given: Mapping[str, Any] = dict(sorted(checked_parameters(given, names).items()))
+        if TIME_STEP in self._given:
+            raise ValueError("the time step dt comes from the load steps: pass time= to solve")
+        for name, value in self._given.items():
+            if not isinstance(value, Expr):
+                continue
+            if value.ufl_shape or value.ufl_free_indices:
+                raise ValueError(f"the parameter {name} must be a scalar, not {value.ufl_shape}")
+            functions = extract_coefficients(value)
+            own = any(getattr(f, "x", None) is stress.u.x for f in functions)
+            if own or stress in sources_of(functions):
+                raise ValueError(
+                    f"the parameter {name} depends on u, which the tangent would not know of: "
+                    "write that into the energy, or copy it to another function after each step"
+                )
+
+    def read(self) -> dict[str, Floats]:
+        """Their present values at the local Gauss points. Collective."""
+        gauss, found = self._gauss, {}
+        for name, value in self._given.items():
+            if isinstance(value, fem.Constant):
+                value = value.value
+            elif isinstance(value, Expr):
+                value = tabulate(value, gauss.mesh, gauss.local).ravel()
+            with shared_errors(gauss.mesh.comm, may_block=callable(value)):
+                value = sample(value, self._x, ())[:, 0] if callable(value) else value
+                values = finite_array(value, f"the parameter {name}")
+                if values.shape not in ((), (gauss.count,)):
+                    raise ValueError(
+                        f"the parameter {name} must be a number, a UFL scalar, a callable of x or "
+                        f"an array over stress.points, but has shape {values.shape}"
+                    )
+                found[name] = np.broadcast_to(values, gauss.count)
+        return found
