@@ -1,7 +1,7 @@
 """Measure every speed and memory figure of docs/performance.md: run.py [section …].
 
-The sections are rve, small, factorisations, scans, huge, macro, multigrid, sweep, bodies,
-asymptotic and forms.
+The sections are rve, small, factorisations, scans, huge, history, macro, multigrid, sweep,
+bodies, asymptotic and forms.
 """
 
 import itertools
@@ -101,6 +101,24 @@ def huge():
     row("  memory of both ranks", f"{memory:.1f} GB", "< 12 GB", memory < 12)
     time, memory = measure("scans", "papers_cell", 64)
     row("the paper's cell, 64³", f"{time:.0f} s, {memory:.1f} GB", "< 8 GB", memory < 8)
+
+
+def history():
+    found = sorted((measure("history", "path") for _ in range(3)), key=lambda r: r["round trips"])[
+        1
+    ]
+    figure = "{seconds:.1f} s, {round trips:.0f}, {gigabytes:.2f} GB".format_map(found)
+    row("plastic, 32³: time, round trips, memory", figure, "≤ 585", found["round trips"] <= 585)
+    row("  stresses against FANS's", f"{found['error']:.0e}", "≤ 1e-6", found["error"] <= 1e-6)
+    for (dim, cells), finite in itertools.product(((2, 16), (3, 12)), (False, True)):
+        plastic, elastic = measure("history", "warm", dim, cells, finite)
+        what = f"{cells} across, {dim}D, {'finite' if finite else 'small'} strain, over neo-Hooke"
+        row(
+            what,
+            f"{1e3 * plastic:.1f} ms, {plastic / elastic:.1f}×",
+            "≤ 4×",
+            plastic <= 4 * elastic,
+        )
 
 
 def multigrid():
@@ -232,6 +250,7 @@ if __name__ == "__main__":
             factorisations,
             scans,
             huge,
+            history,
             macro,
             multigrid,
             sweep,

@@ -8,7 +8,15 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from helpers import blotches, cantilever, classical, gradient_neo_hooke, random_strain
+from helpers import (
+    blotches,
+    cantilever,
+    classical,
+    gradient_neo_hooke,
+    metal,
+    random_strain,
+    uniaxial,
+)
 
 import dolfinx_iga2 as iga
 
@@ -41,6 +49,15 @@ def responses(name):
     return {f"{name}: {part}": np.ravel(value).tolist() for part, value in found.items()}
 
 
+def plastic_path():
+    phases, options = {0: metal(), 1: None, 2: classical(4.0)}, {"dilatation": "mean", "comm": comm}
+    image = np.array([[0, 0, 2, 0], [0, 1, 1, 0], [0, 1, 0, 0], [2, 0, 0, 2]])
+    rve = iga.RVE(phases, image, 1.0, (13, 11), 2, "periodic", sampling="fraction", **options)
+    curve = iga.load_path(rve, [uniaxial(1.01, 2), uniaxial(None, 2)], steps=2)
+    found = {"F": curve.F - np.eye(2), "P": curve.P, "moment": curve.micro().P_moment}
+    return {f"plastic {k}": np.ravel(own).tolist() for k, own in (found | curve.variables).items()}
+
+
 def errors():
     rve, messages = iga.RVE(*CELLS["clamped"], comm=comm), []
     for attempt in (
@@ -63,6 +80,7 @@ def errors():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", iga.AccuracyWarning)
     results = {key: value for name in CELLS for key, value in responses(name).items()}
+    results |= plastic_path()
     results["errors"] = errors() if comm.size > 1 else []
     if comm.rank == 0:
         (output / "results.json").write_text(json.dumps(results))

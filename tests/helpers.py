@@ -16,6 +16,7 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_iga2 as iga
+from dolfinx_iga2.contract.response import pack_strain, unpack
 
 TESTS = Path(__file__).parent
 DATA = TESTS / "data"
@@ -331,3 +332,44 @@ class Plasticity:
 
     def set_state(self, rows):
         self.committed = self.trial = rows
+
+
+def metal(mu=1.0, finite_strain=True, hardening=0.1):
+    """It yields at a strain of about 0.4%."""
+    return iga.materials.j2_plasticity(mu, 1.5 * mu, 0.01 * mu, hardening * mu, finite_strain)
+
+
+def plastic_rve(finite_strain=True, cells=(4, 4), **options):
+    phases = {0: metal(1.0, finite_strain), 1: classical(3.0)}
+    return iga.RVE(phases, blotches(len(cells)), 0.2, cells, **{"boundary": "periodic", **options})
+
+
+def heated(mu=1.0):
+    """It softens and swells with T."""
+
+    def energy(F, *, T):
+        return (1 - T / 1000) * classical(mu)(F / (1 + 1e-4 * (T - 300)))
+
+    return energy
+
+
+def uniaxial(stretch, dim=3):
+    F = np.where(np.eye(dim), None, 0.0)
+    F[0, 0] = stretch
+    return F
+
+
+def after_steps(material, path, dt=1.0):
+    """The response of a point that has gone along a path of (F, G), as a function of its strain."""
+    point = material.at_points(len(path[0][0]), MPI.COMM_SELF, 1, 1e9)
+    point.parameter_values = np.full((1, len(point.parameters)), dt)
+
+    def respond(*strains):
+        inputs, e = pack_strain(len(strains[0]), len(strains), *strains)
+        return unpack(inputs, point.evaluate(inputs, e[None], True, lambda _: None).rows(0))
+
+    for strains in path:
+        respond(*strains)
+        point.stage()
+        point.commit()
+    return respond

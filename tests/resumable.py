@@ -1,4 +1,4 @@
-"""A two-level run with a checkpoint, as a user's script: resumable.py PATH MATERIAL [PAUSE]."""
+"""Runs with a checkpoint, as a user's script: resumable.py PATH MATERIAL [PAUSE]."""
 
 import json
 import sys
@@ -7,7 +7,7 @@ import time
 from mpi4py import MPI
 
 import numpy as np
-from helpers import Plasticity, cantilever, small_rve, tip
+from helpers import Plasticity, cantilever, classical, integral, metal, plastic_rve, small_rve, tip
 
 import dolfinx_iga2 as iga
 
@@ -20,8 +20,8 @@ MATERIALS = {
 REGIONS = {"mixed": lambda x: np.digitize(x[0], [0.375, 0.75])}
 
 
-def two_levels(path, kind, pause=0.0, after_step=None):
-    checkpoint, coarse, steps_taken = iga.Checkpoint(path), None, []
+def counting(pause, after_step):
+    steps_taken = []
 
     def step_done(load):
         steps_taken.append(load)
@@ -29,6 +29,12 @@ def two_levels(path, kind, pause=0.0, after_step=None):
         if after_step is not None:
             after_step(len(steps_taken))
 
+    return step_done, steps_taken
+
+
+def two_levels(path, kind, pause=0.0, after_step=None):
+    checkpoint, coarse = iga.Checkpoint(path), None
+    step_done, steps_taken = counting(pause, after_step)
     for cells, steps in (((2, 1), [0.4, 0.7, 1.0, 0.5]), ((4, 2), [0.6, 0.8])):
         problem, stress, t = cantilever(
             MATERIALS[kind](),
@@ -47,7 +53,36 @@ def two_levels(path, kind, pause=0.0, after_step=None):
     return {"tip": tip(stress).tolist(), "steps": len(steps_taken), "loads": history.loads}
 
 
+def with_histories(path, pause=0.0, after_step=None):
+    """Every kind of material that has one, with time and a parameter."""
+
+    def warm(F, *, T):
+        return (1 + T) * classical(1.0)(F)
+
+    rubber = iga.materials.viscoelasticity(warm, 2.0, 0.5)
+    materials = [plastic_rve().asymptotic(), plastic_rve(dilatation="mean"), metal(), rubber]
+    options = {"regions": lambda x: np.digitize(x[0], [0.375, 0.75, 1.125])}
+    problem, stress, t = cantilever(
+        dict(enumerate(materials)), 0.006, (4, 1), parameters={"T": lambda x: x[1]}, **options
+    )
+    step_done, steps_taken = counting(pause, after_step)
+    options = {"after_step": step_done, "checkpoint": iga.Checkpoint(path), "progress": False}
+    history = problem.solve(t, [0.4, 0.7, 1.0, 0.5, -0.2, 0.0], time=3.0, **options)
+    inside = [
+        *stress.micro([0.5, 0.2]).P_moment.ravel(),
+        integral(stress.variables["equivalent_plastic_strain"] * stress.dx),
+    ]
+    found = {"tip": [*tip(stress), *inside], "steps": len(steps_taken)}
+    return found | {"loads": history.loads, "times": history.times}
+
+
+def solved(path, kind, pause=0.0, after_step=None):
+    if kind == "histories":
+        return with_histories(path, pause, after_step)
+    return two_levels(path, kind, pause, after_step)
+
+
 if __name__ == "__main__":
-    result = two_levels(*sys.argv[1:3], *map(float, sys.argv[3:]))
+    result = solved(*sys.argv[1:3], *map(float, sys.argv[3:]))
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(result))

@@ -22,7 +22,7 @@ from helpers import (
     run,
     small_rve,
 )
-from resumable import two_levels
+from resumable import solved, two_levels
 
 import dolfinx_iga2 as iga
 
@@ -42,18 +42,24 @@ def stop_in_step(number):
 
 
 @pytest.mark.parametrize(
-    ("kind", "accuracy"), [("rve", 1e-9), ("reduced", 1e-6), ("plastic", 1e-9), ("mixed", 1e-6)]
+    ("kind", "accuracy"),
+    [("rve", 1e-9), ("reduced", 1e-6), ("plastic", 1e-9), ("mixed", 1e-6), ("histories", 1e-9)],
 )
 @pytest.mark.parametrize("stopped", [3, 5, 6])
 def test_resuming_reaches_the_same_answer(tmp_path, kind, accuracy, stopped):
-    whole = two_levels(tmp_path / "whole.npz", kind)
+    whole = solved(tmp_path / "whole.npz", kind)
     with pytest.raises(Stop):
-        two_levels(tmp_path / "run.npz", kind, after_step=stop_in_step(stopped))
-    resumed = two_levels(tmp_path / "run.npz", kind)
+        solved(tmp_path / "run.npz", kind, after_step=stop_in_step(stopped))
+    resumed = solved(tmp_path / "run.npz", kind)
     assert resumed["steps"] == 7 - stopped
     assert resumed["loads"] == whole["loads"]
     assert relative(resumed["tip"], whole["tip"]) < accuracy
-    assert two_levels(tmp_path / "run.npz", kind) == {**resumed, "steps": 0}
+    assert resumed.get("times") == whole.get("times")
+    again = solved(tmp_path / "run.npz", kind)
+    if kind == "histories":
+        # Its result has micro fields, which are solved for anew.
+        assert relative(again.pop("tip"), resumed.pop("tip")) < 1e-10
+    assert again == {**resumed, "steps": 0}
 
 
 @pytest.mark.parametrize(
@@ -62,11 +68,12 @@ def test_resuming_reaches_the_same_answer(tmp_path, kind, accuracy, stopped):
         ("plastic", signal.SIGKILL, 1, 3),
         ("rve", signal.SIGKILL, 1, 2),
         ("mixed", signal.SIGKILL, 1, 2),
+        ("histories", signal.SIGKILL, 1, 3),
         ("plastic", signal.SIGINT, 2, 1),
     ],
 )
 def test_killed_run_resumes_on_other_ranks(tmp_path, kind, sent, first, second):
-    whole, path = two_levels(tmp_path / "whole.npz", kind), tmp_path / "run.npz"
+    whole, path = solved(tmp_path / "whole.npz", kind), tmp_path / "run.npz"
     arguments = command([SCRIPT, path, kind, 1.0], first)
     with subprocess.Popen(
         arguments, env=environment(), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
@@ -93,6 +100,13 @@ def test_format_version_2_opens(tmp_path):
     resumed = two_levels(tmp_path / "old.npz", "mixed")
     assert resumed["steps"] == 1
     assert relative(resumed["tip"], two_levels(tmp_path / "new.npz", "mixed")["tip"]) < 1e-6
+
+
+def test_format_version_3_opens(tmp_path):
+    shutil.copy(DATA / "checkpoint-v3.npz", tmp_path / "old.npz")
+    resumed = solved(tmp_path / "old.npz", "histories")
+    assert resumed["steps"] == 2
+    assert relative(resumed["tip"], solved(tmp_path / "new.npz", "histories")["tip"]) < 1e-9
 
 
 def test_checkpoint_of_other_regions(tmp_path):

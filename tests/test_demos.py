@@ -4,6 +4,7 @@ import cahn_hilliard
 import cook_levels
 import fibre_scaling
 import gradient_strip
+import hysteresis
 import kirchhoff_plate
 import large_deflection
 import lattice_beam
@@ -12,6 +13,7 @@ import numpy as np
 import perforated_beam
 import plate_with_hole
 import pytest
+import springback
 import void_rve
 from helpers import ROOT, reference, relative, run
 from matplotlib.image import imread
@@ -117,3 +119,16 @@ def test_large_deflection(output):
     resolved, first, paper, asymptotic = large_deflection.main(2, 4, 3, output)
     assert paper < asymptotic < resolved < first
     assert resolved - asymptotic < (first - resolved) / 2
+
+
+def test_hysteresis(output):
+    composite, matrix = hysteresis.main(20, 4, output)
+    assert (np.abs(composite.P[4::8, 0, 0]) > 1.2 * np.abs(matrix.P[4::8, 0, 0])).all()
+    assert np.abs(composite.P[:, 1, 1]).max() < 1e-5
+    assert composite.P[8, 0, 0] < 0 < composite.P[16, 0, 0]
+
+
+def test_springback(output):
+    resolved, first, asymptotic = springback.main(4, 8, (16, 3), 6, output).values()
+    assert first == pytest.approx(resolved, rel=0.04)
+    assert asymptotic == pytest.approx(resolved, rel=0.2)

@@ -2,7 +2,8 @@
  *
  * Macros: DIM; LINE, the functions and Gauss points of a cell in one direction; ORDER, the highest
  * derivative; JETS, the derivatives of order 1 to ORDER; JET_OF, their places by multi-index; DATA,
- * the numbers that the law takes at each point after the strain; MEAN_DILATATION, 0 or 1.
+ * the numbers that the law takes at each point after the strain; MEAN_DILATATION, 0 or 1, and
+ * MODES, the most polynomials that it projects on.
  *
  * The micro strain is z = B R w + M(X) e, where R turns each node out of the frame of the unknowns.
  * Every contraction with B goes one direction at a time: it consumes the slowest index and appends
@@ -13,6 +14,8 @@
 #define REST (POINTS / LINE)
 #define STRAINS (JETS * DIM)
 #define PAIRS (POINTS * (POINTS + 1) / 2)
+/* A rotation costs nothing, so the diagonal gets this share more, against round-off. */
+#define CONVEX_SHIFT 1e-10
 
 typedef double pair __attribute__((vector_size(16), aligned(8)));
 typedef struct { double R[DIM][DIM]; } Frame;
@@ -33,6 +36,8 @@ typedef struct {
   const double *parameters, *scale; /* the energy is multiplied by `scale` */
   kernel *first;
   const int32_t *slots; /* the law's own */
+  const vec (*modes)[POINTS];
+  intptr_t num_modes;
 } Cells;
 
 static const int jet_of[] = JET_OF;
@@ -151,7 +156,7 @@ static void micro_strain(const Cells *cells, intptr_t batch, const double *e, co
 #include "dilatation.h"
 
 INLINE void find_moduli(const Cells *cells, intptr_t batch, kernel *second, vec (*z)[POINTS], vec (*entries)[POINTS]) {
-  if (MEAN_DILATATION) shared_moduli(cells, WEIGHTS, second, z, entries);
+  if (MEAN_DILATATION) shared_moduli(cells, batch, second, z, entries);
   else FOR(q, POINTS) second(&z[0][q], *cells->scale * WEIGHTS[q], cells->parameters, &entries[0][q], POINTS);
 }
 
@@ -160,9 +165,35 @@ void advance(const Cells *cells, kernel *update, const double *e, const double *
              intptr_t count, vec (*z)[POINTS]) {
   for (intptr_t batch = 0; batch < cells->num_batches; batch++) {
     micro_strain(cells, batch, e, w, z);
-    if (MEAN_DILATATION) share_volume(WEIGHTS, cells->needs_positive_volume, z);
+    if (MEAN_DILATATION) share_volume(cells, batch, z);
     FOR(q, POINTS) update(&z[0][q], splat(1), cells->parameters, &out[batch * count][q], POINTS);
   }
+}
+
+/* Whether the law's moduli are positive semidefinite at every point, by Cholesky's method. */
+int is_convex(const Cells *cells, kernel *second, const double *e, const double *w, vec (*z)[POINTS],
+              vec (*entries)[POINTS]) {
+  for (intptr_t batch = 0; batch < cells->num_batches; batch++) {
+    micro_strain(cells, batch, e, w, z);
+    if (MEAN_DILATATION) share_volume(cells, batch, z);
+    mask fails = {0};
+    FOR(q, POINTS) {
+      second(&z[0][q], splat(1), cells->parameters, &entries[0][q], POINTS);
+      vec lower[STRAINS][STRAINS], inverses[STRAINS];
+      FOR(a, STRAINS) {
+        vec row[STRAINS];
+        FOR(b, a + 1) {
+          row[b] = entries[cells->slots[a * STRAINS + b]][q];
+          if (a == b) row[a] += CONVEX_SHIFT * row[a] + 1e-300;
+          FOR(k, b) row[b] -= row[k] * lower[b][k];
+          if (b < a) lower[a][b] = row[b] * inverses[b];
+        }
+        fails |= ~(row[a] > splat(0)) & (WEIGHTS[q] != splat(0)), inverses[a] = 1 / row[a];
+      }
+    }
+    if (any(fails)) return 0;
+  }
+  return 1;
 }
 
 /* out[i * stride] += sum over the points of shape * flux[i], for each component. */
@@ -215,12 +246,12 @@ void residual(const Cells *cells, const double *e, const double *w, double *tota
       const vec J = determinant(&z[0][q], POINTS);
       least = blend((J < least) & (WEIGHTS[q] != splat(0)), J, least);
     }
-    if (MEAN_DILATATION) share_volume(WEIGHTS, cells->needs_positive_volume, z);
+    if (MEAN_DILATATION) share_volume(cells, batch, z);
     FOR(q, POINTS) {
       cells->first(&z[0][q], *cells->scale * WEIGHTS[q], cells->parameters, &out[0][q], POINTS);
       own += out[0][q];
     }
-    if (MEAN_DILATATION) share_pressure(WEIGHTS, cells->needs_positive_volume, z, flux);
+    if (MEAN_DILATATION) share_pressure(cells, batch, z, flux);
     energy += own + add_fluxes(cells, batch, rows, sums, forces);
   }
   totals[0] += lane_sum(energy);
@@ -239,7 +270,7 @@ void product(const Cells *cells, kernel *second, const int32_t *slots, const dou
   FOR(k, STRAINS) rows[k] = flux[k];
   int counts[STRAINS], columns[STRAINS][STRAINS], known = -1;
   for (intptr_t batch = 0; batch < cells->num_batches; batch++) {
-    if (w || DATA || cells->patterns[batch] != known) {
+    if (w || DATA || MEAN_DILATATION || cells->patterns[batch] != known) {
       micro_strain(cells, batch, e, w, z);
       find_moduli(cells, batch, second, z, entries);
       known = cells->patterns[batch];
@@ -263,7 +294,7 @@ void product(const Cells *cells, kernel *second, const int32_t *slots, const dou
       UNROLLED(q, LINE * LINE) flux[a][s * LINE * LINE + q] = sum[q];
     }
     if (MEAN_DILATATION) {
-      vec shares[2] = {0};
+      vec shares[MODES][2] = {0};
       FOR(k, STRAINS) add_shared_work(k, z[k], shares);
       add_shared_flux(shares, rows, flux);
     }
@@ -337,8 +368,9 @@ static void add_stiffness(const Plan *plan, Frame frame, intptr_t batch, const v
       entry[i][k] = i == k ? half[ab] + half[ba] : half[ab];
       if (i != k) entry[k][i] = half[ba];
     }
-    if (MEAN_DILATATION) UNROLLED(i, DIM) UNROLLED(k, DIM)
-      entry[i][k] += shared.nodal_slopes[i][a] * shared.nodal_forces[k][b] + shared.nodal_forces[i][a] * shared.nodal_slopes[k][b];
+    if (MEAN_DILATATION) FOR(m, shared.count) UNROLLED(i, DIM) UNROLLED(k, DIM)
+      entry[i][k] += shared.nodal_slopes[m][i][a] * shared.nodal_forces[m][k][b] +
+                     shared.nodal_forces[m][i][a] * shared.nodal_slopes[m][k][b];
     UNROLLED(i, DIM) turn(frame, 1, entry[i], 1);
     UNROLLED(k, DIM) turn(frame, 1, (vec *)entry + k, DIM);
     FOR(l, LANES) {
@@ -382,7 +414,7 @@ static void add_couplings(const Cells *cells, const Plan *plan, intptr_t batch, 
       rows[row] = sum;
     }
     if (MEAN_DILATATION) {
-      vec shares[2] = {0};
+      vec shares[MODES][2] = {0};
       FOR(k, count) add_shared_work(sources[k], factors[k], shares);
       add_shared_flux(shares, rows, flux);
     }

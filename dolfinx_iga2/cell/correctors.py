@@ -34,7 +34,7 @@ class _Points(NamedTuple):
     """The Gauss points of some solid cells, as [cell, point, …].
 
     With mean dilatation, the tangent takes a strain that is `extended` by the cell's mean volume.
-    `volumes` then has each point's slope of its own, and the matrix that averages over a cell.
+    `volumes` then has each point's slope of its own, and the matrix that projects it.
     """
 
     functions: Ints
@@ -140,7 +140,8 @@ class Correctors:
             (response, coupling), volumes = responses.response(True), None
             if coupling is not None:
                 response = response._replace(tangent=coupling.extended(response.tangent))
-                volumes = coupling.slopes.reshape(*weights.shape, size), coupling.averaging(weights)
+                shape = (*weights.shape, -1)
+                volumes = coupling.slopes.reshape(shape), coupling.projection.reshape(shape)
             energy, stress, tangent = (a.reshape(weights.shape + a.shape[1:]) for a in response)
             yield _Points(
                 functions, grid.coordinates(cells), weights, energy, stress, tangent, volumes

@@ -62,7 +62,7 @@ class DirectSolver:
         self._whole = Constrained(self.factor, rows) if len(rows) else self.factor
         self._solver: LinearSolver = self._whole
         self.is_ready = self._is_current = False
-        self.negative_modes = 0
+        self.negative_modes, self.negligible = 0, 0.0
         iteration = 4 * _TYPICAL_COLUMNS * (tree.factor_size + matrix.blocks.size)
         self.update_cost = tree.flops / iteration
         self.operations = tree.flops + iteration if self.is_exact else _WARM_ITERATIONS * iteration

@@ -20,6 +20,8 @@ from dolfinx_iga2.support.parallel import on_all_ranks, shared_errors, summed
 _COPIES = 3
 # Strains from two partitions of one displacement differ by less than this.
 _ROUND_OFF = 1e-12
+# A guess follows the last step for at most so many times its length.
+_FARTHEST = 3.0
 
 
 class Step(NamedTuple):
@@ -42,7 +44,7 @@ class HistoryPoints(CellPoints):
 
     def __init__(self, solver: CellSolver, count: int) -> None:
         problem, layout = solver.problem, solver.problem.history
-        needed = 8.0 * count * (_COPIES * layout.size + 3 * solver.operator.size)
+        needed = 8.0 * count * (_COPIES * layout.size + 4 * solver.operator.size)
         task = f"the history of {count:,} RVEs, with {layout.size:,} numbers in each,"
         with shared_errors(problem.comm):
             require_memory(needed, task, "use fewer macro or micro cells, or more machines")
@@ -53,6 +55,7 @@ class HistoryPoints(CellPoints):
         self.histories: list[Floats | None] = [None] * count
         self.tried: dict[int, Step] = {}
         self._steps: dict[int, Step] = {}
+        self._before: dict[int, CellState] = {}
         self.staged: list[Floats | None] = []
 
     def step_data(self, point: int) -> StepData:
@@ -61,6 +64,22 @@ class HistoryPoints(CellPoints):
     def _identities(self, points: Ints) -> Floats:
         own = [0 if self.histories[point] is None else point + 1 for point in points]
         return np.c_[super()._identities(points), own]
+
+    def _guess(self, point: int, inputs: Inputs, e: Floats) -> CellState | None:
+        """A step that goes on like the last flows like it, which the elastic tangent misses."""
+        guess, before = super()._guess(point, inputs, e), self._before.get(point)
+        if guess is None or before is None or not inputs is before.inputs is guess.inputs:
+            return guess
+        lengths, last = inputs.length_powers(max(self._problem.grid.size)), self._steps[point].state
+        goal = inputs.turned(e, self._solver.frame(inputs, e).T)
+        taken, next_ = (last.e - before.e) * lengths, (goal - guess.e) * lengths
+        is_first = np.abs((guess.e - last.e) * lengths).max() <= _ROUND_OFF
+        share = next_ @ taken / (taken @ taken or 1.0)
+        if not (is_first and 0 < share <= _FARTHEST):
+            return guess
+        return CellState(
+            inputs, guess.e + share * (last.e - before.e), guess.w + share * (last.w - before.w)
+        )
 
     def _keep(self, solution: Solution, points: Ints, values: Floats) -> None:
         super()._keep(solution, points, values)
@@ -79,6 +98,7 @@ class HistoryPoints(CellPoints):
 
     def commit(self) -> None:
         super().commit()
+        self._before = {point: step.state for point, step in self._steps.items()}
         self.histories, self._steps, self.staged = self.staged, dict(self.tried), []
 
     def rollback(self) -> None:
@@ -144,6 +164,7 @@ class HistoryPoints(CellPoints):
             self.staged[point], step = self._from_row(row)
             if step is not None:
                 self.tried[point] = step
+        self._steps = {}
         self._trial = {point: step.state for point, step in self.tried.items()}
         self.commit()
 

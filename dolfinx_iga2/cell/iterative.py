@@ -101,7 +101,7 @@ class IterativeSolver:
         monitor: Hears each iteration's number, errors and their targets.
     """
 
-    is_exact = False
+    is_exact, negligible = False, 0.0
 
     def __init__(
         self, operator: Operator, constraints: Constraints, most_iterations: int | None = None
@@ -164,13 +164,15 @@ class IterativeSolver:
         self._probed = None if self.negative_modes else self._probed
         self._preconditioner = self._rest if at_rest else self._latest
         self._is_checked, self._may_rebuild = at_rest and self._is_stable_at_rest, False
+        self._is_checked = self._is_checked or (coupled and operator.is_convex(load, w))
         self.is_ready, self.negative_modes, self.update_cost = True, 0, 0.0
         self._product: Callable[[Floats, Floats], Floats] = self._rest_product
         if self._has_room(inputs, at_rest):
             if not at_rest:
                 tangent, self._product = self._stored
-                # A new tangent costs about as much as a few steps with the old one.
-                self._may_rebuild, self.update_cost = True, 0.5
+                # A new tangent costs about as much as a few steps with the old one. Where points
+                # yield, it saves more than that.
+                self._may_rebuild, self.update_cost = True, 0.5 * (not self._problem.has_history)
                 return tangent.assemble(load, w, coupled)
             if coupled:
                 return self._couple(load, w, True)
@@ -232,7 +234,8 @@ class IterativeSolver:
         residual = np.array(self._constraints.project(right[:, None] if right.ndim == 1 else right))
         x = np.zeros(residual.shape)
         if not definite:
-            result = self._run(x, residual, _STEP_ITERATIONS, relative=_ACCURACY)
+            targets = {"relative": _ACCURACY, "absolute": self.negligible}
+            result = self._run(x, residual, _STEP_ITERATIONS, **targets)
             self._wasted += _STEP_ITERATIONS * (result.outcome is not Outcome.CONVERGED)
             if self._most and self._wasted > self._most / 2:
                 raise StalledError

@@ -26,6 +26,10 @@ _MOST_TANGENTS, _MOST_LOCAL_TANGENTS = 40, 200
 _TANGENT_COST, _UPDATE_COST = 8, 2
 # The rate of convergence is measured over this many iterations; earlier it is still rising.
 _RATE_WINDOW = 4
+# A step need not be solved for beyond this share of the decrement that is to be reached.
+_NEGLIGIBLE = 0.2
+# Within this factor of that decrement, no tangent is cheap enough to renew.
+_CLOSE = 1e3
 # Wolfe's conditions (3.1), with the usual constants.
 _SUFFICIENT_DECREASE, _CURVATURE = 1e-4, 0.9
 # Below this share of a step, the line search has failed.
@@ -73,6 +77,13 @@ class Newton:
         self, targets: Targets, stop_at_collapse: bool = False, unconfirmed: bool = False
     ) -> None:
         """If `unconfirmed`, stop when the forces suggest convergence: the caller will check it."""
+        self._solver.negligible = _NEGLIGIBLE * targets.decrement
+        try:
+            self._iterate(targets, stop_at_collapse, unconfirmed)
+        finally:
+            self._solver.negligible = 0.0
+
+    def _iterate(self, targets: Targets, stop_at_collapse: bool, unconfirmed: bool) -> None:
         solver = self._solver
         if not solver.is_ready or solver.negative_modes:
             self._linearise()
@@ -114,9 +125,15 @@ class Newton:
                     self.accepted = targets.floor
                     return
                 raise ConvergenceError(f"the line search finds no lower energy ({self._status()})")
-            if length < 1 or solver.negative_modes or solver.update_cost == 0:
+            is_due = solver.update_cost == 0 and not self._is_close(compliance, targets)
+            if length < 1 or solver.negative_modes or is_due:
                 self._linearise()
                 decrements, best = [], None
+
+    def _is_close(self, compliance: float, targets: Targets) -> bool:
+        """Whether the forces suggest that the last tangent will do for what is left."""
+        squared = self._dot(self.residual.forces, self.residual.forces)
+        return compliance * squared <= _CLOSE * targets.decrement
 
     def _step_to_saddle(self) -> bool:
         """Take Newton's own step, also uphill, or round-off would choose how the cell buckles."""

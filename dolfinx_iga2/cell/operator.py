@@ -31,7 +31,7 @@ from dolfinx_iga2.support.build import (
     vector_lanes,
 )
 from dolfinx_iga2.support.errors import ConvergenceError
-from dolfinx_iga2.support.parallel import shared_errors, summed
+from dolfinx_iga2.support.parallel import on_all_ranks, shared_errors, summed
 
 
 class Residual(NamedTuple):
@@ -90,17 +90,18 @@ def _distinct_tables(grid: Grid, cells: Ints, order: int) -> tuple[Ints, Floats]
 class _Program:
     """The compiled assembly, plan and workspace that all phases with one kernel share."""
 
-    def __init__(self, law: PointLaw, degree: int, has_mean_dilatation: bool) -> None:
+    def __init__(self, law: PointLaw, degree: int, modes: int) -> None:
+        """`modes` are the most that mean dilatation projects on, or 0 without it."""
         dim, order = law.dim, law.order
         indices = multi_indices(dim, order)
         keys = itertools.product(range(order + 1), repeat=dim)
         jet_of = ", ".join(str(indices.index(key) - 1 if key in indices else -1) for key in keys)
         macros = {"DIM": dim, "LINE": degree + 1, "ORDER": order, "JETS": len(indices) - 1}
-        macros |= {"DATA": law.num_data, "MEAN_DILATATION": int(has_mean_dilatation)}
+        macros |= {"DATA": law.num_data, "MEAN_DILATATION": int(modes > 0), "MODES": modes or 1}
         path = Path(__file__).with_name("assembly.c")
         source = c_source(path, JET_OF=f"{{{jet_of}}}", **macros)
         self.library = load_library(source, ["-O2", "-fvect-cost-model=dynamic"])
-        self.slots = dense_slots(law.size) if has_mean_dilatation else law.slots
+        self.slots = dense_slots(law.size) if modes else law.slots
         self.plan = ContractionPlan(dim, degree + 1, order, self.slots, law.num_data)
         self.work = aligned_zeros(self.plan.size, vector_lanes())
 
@@ -131,7 +132,9 @@ class _Phase:
             spare = data[:1].repeat(-len(data) % lanes, axis=0)
             self._data = _in_lanes(np.concatenate([data, spare]), 0.0)
         self._structs: dict[Inputs, tuple[Ints, Floats]] = {}
-        self._index = index
+        self._index, self._modes = index, np.zeros((0, 0))
+        if problem.has_mean_dilatation:
+            self._modes = _in_lanes(problem.volume_modes(index, cells).mT, 0.0)
         self._held: Floats | None = None
         if len(self.law.initial):
             own = np.where(present[cells], problem.history.numbers[cells], -1)
@@ -178,7 +181,12 @@ class _Phase:
             terms = formulation.terms(self.law.inputs, inputs)
             counts = (len(self._arrays[0]), shapes.shape[-1], len(terms), inputs.size)
             arrays = (*self._arrays, table, self._data, terms, frame, self.law.prepared, self.scale)
-            own = (address(self.law.library.first), self.law.slots)
+            own = (
+                address(self.law.library.first),
+                self.law.slots,
+                self._modes,
+                self._modes.shape[1],
+            )
             struct = record(*counts, self.law.needs_positive_volume(), *arrays, *own)
             self._structs[inputs] = struct, table
         return self._structs[inputs][0]
@@ -203,7 +211,7 @@ class Operator:
         with shared_errors(self.comm):
             for index, law in enumerate(problem.laws):
                 if law.library not in programs:
-                    programs[law.library] = _Program(law, grid.degree, problem.has_mean_dilatation)
+                    programs[law.library] = _Program(law, grid.degree, problem.most_volume_modes)
                 self._phases.append(_Phase(problem, index, programs[law.library], nodes))
         self._e, self._w = np.zeros(gradients(grid.dim, 3).size), np.zeros((fixed + 1) * grid.dim)
         self._frame, self.scales = np.eye(grid.dim), np.ones(len(problem.laws))
@@ -293,6 +301,21 @@ class Operator:
         if not math.isfinite(summed(self.comm, history.sum())):
             raise ConvergenceError("an internal variable is not finite inside the cell", 0)
         return history
+
+    def is_convex(self, load: Load, w: Floats) -> bool:
+        """If so, the cell cannot buckle. A finite-strain law seldom is, and is not looked at."""
+        if self.problem.needs_positive_volume:
+            return False
+        self._run([], load, w)
+        checks = (
+            call(
+                phase.program.library.is_convex,
+                *(phase.struct(load.inputs, self._frame), address(phase.law.library.second)),
+                *(self._e, self._w, work := phase.program.work, work[phase.program.plan.entries :]),
+            )
+            for phase in self._phases
+        )
+        return on_all_ranks(self.comm, all(checks))
 
     def product(
         self, load: Load, w: Floats | None, change_of_e: Floats, change_of_w: Floats | None

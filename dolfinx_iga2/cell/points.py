@@ -119,7 +119,7 @@ class CellPoints(PointMaterial):
             self._stable_at = np.full(values.shape, np.inf, dtype=np.float32)
         unchecked = np.abs(scaled - self._stable_at).max(axis=1) > _STABILITY_REACH
         for number, point in enumerate(points[first].tolist()):
-            guess = self._trial.get(point, self.latest)
+            guess = self._guess(point, inputs, values[point])
             try:
                 solution = self._solver.solve(
                     inputs, values[point], guess, tangent, unchecked[point], self.step_data(point)
@@ -137,6 +137,9 @@ class CellPoints(PointMaterial):
                 )
             report((number + 1) / len(first))
         return response.rows(group)
+
+    def _guess(self, point: int, inputs: Inputs, e: Floats) -> CellState | None:
+        return self._trial.get(point, self.latest)
 
     def _keep(self, solution: Solution, points: Ints, values: Floats) -> None:
         inputs, e, w = solution.state

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_iga2.cell.problem import CellProblem
 from dolfinx_iga2.cell.state import StepData
-from dolfinx_iga2.contract.dilatation import Coupling, MeanDilatation
+from dolfinx_iga2.contract.dilatation import Coupling, MeanDilatation, projection
 from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.laws.energy import PointLaw
 from dolfinx_iga2.support.arrays import Bools, Floats, Ints
@@ -23,11 +23,16 @@ class CellResponses:
         self._codes, self._numbers = codes.ravel(), problem.history.numbers[cells].ravel()
         self._dilatation: MeanDilatation | None = None
         if problem.has_mean_dilatation:
-            laws = codes.clip(max=len(problem.energies)) + 1
-            groups = (laws + (len(problem.laws) + 1) * np.arange(len(codes))[:, None]).ravel()
-            flags = np.array([False, *(law.needs_positive_volume() for law in problem.laws)])
-            weights = problem.weights(cells).ravel()
-            self._dilatation = MeanDilatation(problem.dim, z, weights, groups, flags[laws.ravel()])
+            flags = np.array([*(law.needs_positive_volume() for law in problem.laws), False])
+            is_finite, weights = (
+                flags[self._codes.clip(max=len(problem.energies))],
+                problem.weights(cells),
+            )
+            projections = sum(
+                projection(weights, problem.volume_modes(position, cells))
+                for position in range(len(problem.laws))
+            )
+            self._dilatation = MeanDilatation(problem.dim, z, np.asarray(projections), is_finite)
             self._z = self._dilatation.strains
 
     def _by_law(self) -> Iterator[tuple[PointLaw, Bools, Floats]]:

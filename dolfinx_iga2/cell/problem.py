@@ -2,7 +2,8 @@
 
 import copy
 import hashlib
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from dolfinx_iga2.cell.grid import Grid
 from dolfinx_iga2.cell.phases import PhaseMap
 from dolfinx_iga2.cell.state import StepData
 from dolfinx_iga2.cell.variables import HistoryLayout, require_free_names
+from dolfinx_iga2.contract.dilatation import volume_degrees, volume_modes
 from dolfinx_iga2.contract.inputs import gradients
 from dolfinx_iga2.contract.material import all_shapes
 from dolfinx_iga2.contract.packed import Packed
@@ -28,6 +30,14 @@ type UFLEnergy = Callable[..., Any]
 # Below this share of the stiffest phase's modulus a phase is soft: a void's fill, or rubber around
 # particles.
 SOFT = 1e-3
+# A thinner layer with a history keeps its point's strain. It would yield, and take all of it.
+_THINNEST_FLOW = 0.05
+
+
+def soft_in_shear(energies: Iterable[Energy]) -> Bools:
+    """By a modulus that a phase's incompressibility has no part in."""
+    shears = np.array([energy.shear_modulus for energy in energies])
+    return shears < SOFT * shears.max()
 
 
 class CellProblem:
@@ -88,6 +98,9 @@ class CellProblem:
         self.has_history = any(len(energy.initial) for energy in self.energies)
         self.history = HistoryLayout(self.laws, self.point_laws, len(grid.gauss))
         self.formulation = self._formulation(boundary)
+        self._degrees = self._volume_degrees() if has_mean_dilatation else []
+        counts = (math.prod(own.max(axis=0).astype(int) + 1) for own in self._degrees)
+        self.most_volume_modes = max(counts, default=0)
         self.needs_positive_volume = any(e.needs_positive_volume() for e in self.energies)
 
     def _add_laminates(self, cuts: Cuts, used: Bools) -> None:
@@ -99,6 +112,8 @@ class CellProblem:
         fractions = cuts.fractions[..., used]
         # F cannot jump between phases that all depend on G.
         may_jump = fractions @ [energy.order == 1 for energy in self.energies] > 0
+        flowing = fractions[..., [len(energy.initial) > 0 for energy in self.energies]].sum(axis=2)
+        may_jump &= (flowing == 0) | (flowing >= _THINNEST_FLOW)
         data = np.concatenate([cuts.normals * may_jump[..., None], fractions], axis=2)
         self._mixed, self._mixtures = cuts.cells, data.reshape(-1, data.shape[2])
         self.point_laws[cuts.cells] = len(self.energies)
@@ -167,6 +182,21 @@ class CellProblem:
             is_cut = cuts.cells[rows] == cells
             weights[is_cut] *= cuts.solid[rows[is_cut]]
         return weights
+
+    def _volume_degrees(self) -> list[Ints]:
+        """For each law, [cell, direction]. A soft phase leaves the others' surface free."""
+        grid, is_soft = self.grid, np.r_[soft_in_shear(self.energies), False]
+        solid, degrees = self.point_laws >= 0, []
+        for points in (solid & ~is_soft[self.point_laws], solid):
+            whole = np.concatenate(self.comm.allgather(points.any(axis=1).reshape(grid.shape)))
+            own = volume_degrees(whole, grid.basis.factors, self.constraints.clamped)
+            degrees.append(own[grid.layers.start : grid.layers.stop].reshape(-1, self.dim))
+        return [degrees[flag] for flag in is_soft.tolist()]
+
+    def volume_modes(self, position: int, cells: Ints | slice) -> Floats:
+        """Those of mean dilatation, at a law's points."""
+        weights = self.weights(cells) * (self.point_laws[cells] == position)
+        return volume_modes(weights, self._degrees[position][cells], self.grid.gauss)
 
     def mean_of(self, values: Floats, codes: Ints) -> Floats:
         """At these points, from a value for each energy. It is zero in a void."""

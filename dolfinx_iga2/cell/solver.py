@@ -164,6 +164,8 @@ class CellSolver:
 
     def _count_negative_modes(self, load: Load, w: Floats) -> int:
         solver, nothing = self.tangent_solver, np.zeros((len(w), 0))
+        if self.operator.is_convex(load, w):
+            return 0
         solver.linearise(load, w, coupled=False)
         try:
             if solver.is_exact:

@@ -30,11 +30,13 @@ class TangentSolver(LinearSolver, Protocol):
         update_cost: What an `update` costs, in iterations of `refine`. It is counted, not timed,
             so that runs repeat exactly.
         operations: Roughly those of all its calls in a warm solve of the cell.
+        negligible: The squared energy error that its caller does not mind in a `solve`.
     """
 
     is_ready: bool
     operations: float
     update_cost: float
+    negligible: float
 
     @property
     def is_exact(self) -> bool:

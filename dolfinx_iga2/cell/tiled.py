@@ -9,11 +9,12 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_iga2.cell.geometry import Geometry
-from dolfinx_iga2.cell.problem import CellProblem
+from dolfinx_iga2.cell.problem import CellProblem, soft_in_shear
 from dolfinx_iga2.cell.tiling import Tiling
 from dolfinx_iga2.contract.inputs import Inputs
 from dolfinx_iga2.contract.material import (
     MaterialState,
+    Phases,
     PointMaterial,
     Report,
     all_shapes,
@@ -84,9 +85,10 @@ class _TiledPoints(PointMaterial):
     def _each(self) -> Iterator[tuple[EnergyPoints, Ints]]:
         return zip(self._laws.values(), self._rows.values())
 
-    def phases(self) -> tuple[Ints, Bools]:
+    def phases(self) -> Phases:
         finite = [k for k, law in self._laws.items() if law.needs_positive_volume]
-        return self._index, np.isin(self._index, finite)
+        soft = np.array(list(self._energies))[soft_in_shear(self._energies.values())]
+        return Phases(self._index, np.isin(self._index, finite), np.isin(self._index, soft))
 
     def version(self) -> bytes:
         return b"".join(law.version() for law in self._laws.values())

@@ -51,7 +51,7 @@ class Tiling:
         if is_void.any():
             volumes = volumes_by_cell(self.index, gauss.weights, len(is_void))
             solid = mostly_solid(volumes, is_void)
-            self._solid = self._on_patch(solid | ~self._whole)
+            self._solid = self._mesh.on_patch(solid | ~self._whole)
             self._loose = self._loose_cells()
             solid &= ~(self._loose[tuple(V.mesh.cell_indices.T)] & self._whole)
             self.index = whole_cells(self.index, volumes, is_void, solid)
@@ -69,13 +69,6 @@ class Tiling:
                 )
                 index[part] = self._geometry.positions(found).reshape(-1, len(local))
         return index
-
-    def _on_patch(self, values: np.ndarray) -> np.ndarray:
-        """A value for each cell of the patch, from one for each local cell."""
-        whole = np.zeros(self._mesh.patch.cells, dtype=values.dtype)
-        for cells, part in self._mesh.comm.allgather((self._mesh.cell_indices, values)):
-            whole[tuple(cells.T)] = part
-        return whole
 
     def _loose_cells(self) -> Bools:
         solid, labelled = self._solid, np.zeros(self._solid.shape, dtype=int)
@@ -127,7 +120,9 @@ class Tiling:
         )
 
     def _bridging(self, moduli: Floats) -> str | None:
-        cells = self._on_patch(np.where(self._whole, moduli[self.index].mean(axis=1), moduli.max()))
+        cells = self._mesh.on_patch(
+            np.where(self._whole, moduli[self.index].mean(axis=1), moduli.max())
+        )
         narrow, degree = narrow_gaps(cells, self._basis).sum(), max(self._basis.degrees)
         if narrow <= _NARROW * (GAP_CONTRAST * cells < cells.max()).sum():
             return None

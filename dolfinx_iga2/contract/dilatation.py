@@ -1,19 +1,24 @@
-"""Mean dilatation: each point's change of volume is replaced by the mean over its cell.
+"""Mean dilatation: each point's change of volume is replaced by a projection over its cell.
 
-A cell then has one constraint on its volume, however stiff that is, and does not lock. This is the
-method of Nagtegaal, Parks and Rice (1974). It changes the energy, so the tangent stays symmetric.
-cell/dilatation.h has the same formulas, and docs/method.md derives them.
+Mostly that is the cell's mean, as in Nagtegaal, Parks and Rice (1974). A cell then has fewer
+constraints on its volume than it has unknowns, and does not lock. It changes the energy, so the
+tangent stays symmetric. cell/dilatation.h has the same formulas, and docs/method.md the reasons.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from dolfinx_iga2.contract.packed import Packed
-from dolfinx_iga2.support.arrays import Bools, Floats, Ints, determinants
+from dolfinx_iga2.splines.basis import Basis
+from dolfinx_iga2.support.arrays import Bools, Floats, Ints, determinants, lattice
 
 DILATATIONS = ("point", "mean")
+# A cell that has this share of a further function gets a further mode.
+_ALMOST = 0.6
+# Below this mean square, a polynomial is a sum of lower ones at the points of a phase.
+_DEPENDENT = 1e-6
 
 
 def is_mean(dilatation: Any) -> bool:
@@ -22,24 +27,66 @@ def is_mean(dilatation: Any) -> bool:
     return dilatation == "mean"
 
 
+def volume_degrees(solid: Bools, factors: Sequence[Basis], clamped: int = 0) -> Ints:
+    """[*cell, direction]: as many modes of the volume as the cell has functions to itself.
+
+    That is one for smooth splines. At a free surface it is more, and there a cell with its mean
+    volume alone could bend for nothing. `clamped` functions at each end do not count.
+    """
+    degrees = np.zeros((*solid.shape, solid.ndim), dtype=np.int8)
+    for axis, factor in enumerate(factors):
+        if factor.degree > 1:
+            lines, dofs = np.moveaxis(solid, axis, 0), factor.cell_dofs
+            supports = np.zeros((factor.size, *lines.shape[1:]), dtype=np.float32)
+            for slot in dofs.T:
+                np.add.at(supports, slot, lines)
+            supports[:clamped] = supports[factor.size - clamped :] = np.inf
+            shares = sum(1 / supports[slot].clip(1) for slot in dofs.T)
+            own = np.floor(shares - _ALMOST).clip(0, factor.degree - 1)
+            degrees[..., axis] = np.moveaxis(own, 0, axis)
+    return degrees
+
+
+def volume_modes(weights: Floats, degrees: Ints, local: Floats) -> Floats:
+    """The polynomials that are projected on, as [cell, point, mode]: orthonormal, or zero.
+
+    Args:
+        weights: [cell, point], zero at the points of other phases.
+        degrees: [cell, direction], from `volume_degrees`.
+        local: The points in a cell's own coordinates.
+    """
+    powers = lattice([np.arange(degree + 1) for degree in degrees.max(axis=0, initial=0)])
+    powers = powers[np.argsort(powers.sum(axis=1), kind="stable")]
+    is_wanted = (powers <= degrees[:, None]).all(axis=2)
+    modes = ((2 * local[:, None] - 1) ** powers).prod(axis=2) * (weights > 0)[..., None]
+    for k in range(len(powers)):
+        mode, earlier = modes[:, :, k], modes[:, :, :k]
+        for _ in range(2):
+            mode -= (earlier @ (earlier.mT @ (weights * mode)[..., None]))[..., 0]
+        size = (weights * mode**2).sum(axis=1)
+        is_kept = is_wanted[:, k] & (size > _DEPENDENT * weights.sum(axis=1))
+        mode *= np.divide(1, np.sqrt(size), out=np.zeros_like(size), where=is_kept)[:, None]
+    return modes
+
+
+def projection(weights: Floats, modes: Floats) -> Floats:
+    """[cell, point, point]"""
+    return modes @ modes.mT * weights[:, None]
+
+
 class Coupling(NamedTuple):
-    """What ties the points of a group together, through their mean volume θ̄. Points lead.
+    """What ties the points of a cell together, through the projected volume θ̄. Points lead.
 
     Attributes:
+        projection: A point's row of its cell's.
         slopes: The derivative of a point's own volume by its strain.
         mixed, own: The energy's second derivatives by the strain and θ̄, and by θ̄ twice.
     """
 
-    groups: Ints
+    projection: Floats
     slopes: Floats
     mixed: Floats
     own: Floats
-
-    def averaging(self, weights: Floats) -> Floats:
-        """[cell, point, point], for weights [cell, point]."""
-        groups = self.groups.reshape(weights.shape)
-        shares = (groups[:, :, None] == groups[:, None]) * weights[:, None]
-        return shares / shares.sum(axis=2, keepdims=True).clip(np.finfo(float).tiny)
 
     def extended(self, tangent: Floats) -> Floats:
         """The pointwise tangent, with a last row and column for θ̄."""
@@ -53,38 +100,37 @@ class Coupling(NamedTuple):
             (table.mT @ part.reshape(cells, points, jets, -1)).reshape(cells, points, -1)
             for part in (self.slopes, self.mixed)
         )
-        means = self.averaging(weights) @ slopes
+        means = self.projection.reshape(cells, points, points) @ slopes
         forces = weights[..., None] * (mixed + self.own.reshape(cells, points, 1) / 2 * means)
         half = means.mT @ forces
         return half + half.mT
 
 
 class MeanDilatation:
-    """For packed strains in rows. The points of a group share their mean.
+    """For packed strains at some `rows` of the points of cells with these `projections`.
 
     The volume is det F where `is_finite`, and tr F for a small-strain law.
 
     Attributes:
-        strains: What the material is given. A point with det F ≤ 0 keeps its own, and so fails.
+        strains: What the material is given. Where a volume is not positive, neither is its det F.
     """
 
     def __init__(
-        self, dim: int, strains: Floats, weights: Floats, groups: Ints, is_finite: Bools | bool
+        self,
+        dim: int,
+        strains: Floats,
+        projections: Floats,
+        is_finite: Bools | bool,
+        rows: Any = slice(None),
     ) -> None:
-        self._dim, self._groups, self._F = dim, groups, slice(dim * dim)
+        self._dim, self._projections, self._rows, self._F = dim, projections, rows, slice(dim * dim)
         self._finite = finite = np.broadcast_to(is_finite, len(strains))
-        numbers, points = np.unique(groups, return_inverse=True)[1], np.arange(len(strains))
-        shares = weights / np.bincount(numbers, weights).clip(np.finfo(float).tiny)[numbers]
-        shape = (numbers.max(initial=-1) + 1, len(points))
-        self._sums, self._numbers = (
-            scipy.sparse.csr_array((shares, (numbers, points)), shape),
-            numbers,
-        )
         F, unit = strains[:, self._F].reshape(-1, dim, dim), np.eye(dim)
         J = determinants(F)
         regular = finite & (J > 0)
         self._J = np.where(regular, J, 1.0)
-        self._mean = np.where(regular & (weights > 0), self._averaged(self._J), 1.0)
+        mean = self._averaged(self._J)
+        self._mean = np.where(regular & (mean > 0), mean, 1.0)
         self._scale = (self._mean / self._J) ** (1 / dim)
         inverse = np.linalg.inv(np.where(regular[:, None, None], F, unit))
         self._inverse = inverse.mT.reshape(-1, dim * dim)
@@ -93,17 +139,20 @@ class MeanDilatation:
         self.strains = strains.copy()
         self.strains[:, self._F] *= self._scale[:, None]
         self.strains[:, self._F] += np.outer(shift, unit)
+        self.strains[regular & (mean <= 0), :dim] = 0.0
 
     def _averaged(self, values: Floats) -> Floats:
-        return (self._sums @ values)[self._numbers]
+        whole = np.zeros((*self._projections.shape[:2], 1))
+        whole.reshape(-1)[self._rows] = values
+        return (self._projections @ whole).reshape(-1)[self._rows]
 
     def response(self, material: Packed) -> tuple[Packed, Coupling | None]:
-        """The stress with its group's pressure, and the tangent at fixed means. In place."""
+        """The stress with the projected pressure, and the tangent at fixed means. In place."""
         (energy, stress, tangent), d, F, N = material, self._dim, self._F, self._inverse
         finite, scale = self._finite, self._scale[:, None]
         swelling = np.where(finite[:, None], self.strains[:, F], np.eye(d).ravel())
         trace = (stress[:, F] * swelling).sum(axis=1)
-        excess = (self._averaged(trace) * self._J / self._mean - trace) / d
+        excess = (self._averaged(trace / self._mean) * self._J - trace) / d
         stress[:, F] *= scale
         coupling = None
         if tangent is not None:
@@ -122,6 +171,7 @@ class MeanDilatation:
             slopes = np.zeros_like(m)
             slopes[:, F] = self._J[:, None] * N
             own = (c / d - finite * trace) / (d * self._mean**2)
-            coupling = Coupling(self._groups, slopes, m / (d * self._mean[:, None]), own)
+            rows = self._projections.reshape(-1, self._projections.shape[2])[self._rows]
+            coupling = Coupling(rows, slopes, m / (d * self._mean[:, None]), own)
         stress[:, F] += excess[:, None] * N
         return Packed(energy, stress, tangent), coupling

@@ -78,6 +78,20 @@ class Audit(NamedTuple):
     passed: bool = True
 
 
+class Phases(NamedTuple):
+    """What mean dilatation must know of each point, or of all.
+
+    Attributes:
+        numbers: Those of their laws.
+        is_finite: Whether the law measures volume by det F.
+        is_soft: Whether it is as good as a void to the others.
+    """
+
+    numbers: Ints | int
+    is_finite: Bools | bool
+    is_soft: Bools | bool = False
+
+
 class PointMaterial:
     """A material at one rank's points. The defaults suit one that keeps no state.
 
@@ -151,9 +165,8 @@ class PointMaterial:
         """Whether it remembers nothing."""
         return True
 
-    def phases(self) -> tuple[Ints | int, Bools | bool]:
-        """A number for each point's law, and whether that measures volume by det F."""
-        return 0, self.needs_positive_volume
+    def phases(self) -> Phases:
+        return Phases(0, self.needs_positive_volume)
 
     def rollback(self) -> None:
         """Return to the last converged state."""

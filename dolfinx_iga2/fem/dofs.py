@@ -3,7 +3,7 @@
 import functools
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 
 from dolfinx_iga2.fem import backend
 from dolfinx_iga2.fem.mesh import SplineMesh
@@ -51,6 +51,14 @@ class ControlDofs:
         values = np.empty_like(received)
         values[self._by_rank] = received
         return values
+
+    def summed_over_supports(self, by_cell: Floats) -> Floats:
+        """For each local control point, ghosts too, from a value for each local cell."""
+        sums = la.vector(self.index_map, 1)
+        np.add.at(sums.array, self.cell_dofs, by_cell[:, None])
+        sums.scatter_reverse(la.InsertMode.add)
+        sums.scatter_forward()
+        return sums.array.copy()
 
     @functools.cached_property
     def operators(self) -> fem.Function:

@@ -51,6 +51,13 @@ class SplineMesh(dolfinx.mesh.Mesh):
                 "move the control points of a new iga.Patch instead"
             )
 
+    def on_patch(self, values: np.ndarray) -> np.ndarray:
+        """A value for each cell of the patch, from one for each local cell. Collective."""
+        whole = np.zeros(self.patch.cells, dtype=values.dtype)
+        for cells, part in self.comm.allgather((self.cell_indices, values)):
+            whole[tuple(cells.T)] = part
+        return whole
+
     def cell_data(self, values: Floats) -> fem.Function:
         """One row of numbers for each local cell, as a coefficient that kernels can read."""
         space = fem.functionspace(self, ("DG", 0, (math.prod(values.shape[1:]),)))

@@ -230,6 +230,11 @@ class Energy(PointLaw):
         """The largest of the moduli at rest that belong to F."""
         return float(self.prepared[-1])
 
+    @property
+    def shear_modulus(self) -> float:
+        """One of them, whatever the nominal parameters."""
+        return float(self._rest_moduli(self._stand_in)[1])
+
     def signature(self) -> Floats:
         """Numbers that tell this energy from another, whichever release compiled it."""
         strains = self.inputs.rest + self._probes(32) * np.linspace(0.1, 8, 32)[:, None]

@@ -99,7 +99,7 @@ static int balance(const Laminate *laminate, const vec *z, intptr_t stride, Laye
     }
     invert(mean, stiffness);
     FOR(i, DIM) FOR(j, DIM) common[i] += stiffness[i][j] * load[j];
-    vec squared = {0}, length = splat(1);
+    vec squared = {0}, slope = {0}, length = splat(1);
     FOR(k, count) {
       Layer *layer = layers + k;
       FOR(i, DIM) {
@@ -107,7 +107,14 @@ static int balance(const Laminate *laminate, const vec *z, intptr_t stride, Laye
         FOR(j, DIM) layer->step[i] += layer->compliance[i][j] * (common[j] - tractions[k][j]);
         layer->step[i] = blend(layer->fraction > splat(0), layer->step[i], splat(0));
         squared += layer->fraction * layer->step[i] * layer->step[i];
+        slope += layer->fraction * layer->step[i] * (tractions[k][i] - common[i]);
       }
+    }
+    const mask is_small = squared <= splat(SQUARED_STEP);
+    FOR(k, count) {
+      Layer *layer = layers + k;
+      /* Where the energy is not convex, Newton's step may lead uphill. */
+      FOR(i, DIM) layer->step[i] = blend((slope > splat(0)) & ~is_small, -layer->step[i], layer->step[i]);
       if (!layer->law->needs_positive_volume) continue;
       /* det F is linear in the jump. */
       vec moved[DIM * DIM];
@@ -115,7 +122,6 @@ static int balance(const Laminate *laminate, const vec *z, intptr_t stride, Laye
       const vec volume = determinant(layer->z, 1), loss = volume - determinant(moved, 1);
       length = blend(length * loss > SQUEEZE * volume, SQUEEZE * volume / loss, length);
     }
-    const mask is_small = squared <= splat(SQUARED_STEP);
     *failed = blend(is_small, splat(0), splat(NAN));
     /* A layer that yields is soft, and its step can overshoot: then take half of it back. */
     const mask is_higher = ~(energy <= lowest + noise) & ~is_small & (lowest < splat(INFINITY));

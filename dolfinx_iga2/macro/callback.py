@@ -11,7 +11,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from dolfinx_iga2.contract.inputs import GRADIENTS, Inputs
-from dolfinx_iga2.contract.material import Material, MaterialState, PointMaterial, Report
+from dolfinx_iga2.contract.material import Material, MaterialState, Phases, PointMaterial, Report
 from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.contract.parameters import parameter_names
 from dolfinx_iga2.contract.response import pack
@@ -101,8 +101,8 @@ class _CallbackPoints(PointMaterial):
     def is_at_rest(self) -> bool:
         return not self._has_history
 
-    def phases(self) -> tuple[int, bool]:
-        return 0, True
+    def phases(self) -> Phases:
+        return Phases(0, True)
 
     def signature(self) -> None:
         self._require_state_hooks()

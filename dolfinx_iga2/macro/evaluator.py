@@ -200,8 +200,8 @@ class StressEvaluator:
         shared = None
         if any(points.has_mean_dilatation for points in self.regions.values()):
             slopes, mixed = np.zeros((2, len(wanted), inputs.size))
-            shared = Coupling(np.full(len(wanted), -1), slopes, mixed, np.zeros(len(wanted)))
-        for number, points in enumerate(self.regions.values()):
+            shared = Coupling(np.zeros((len(wanted), each)), slopes, mixed, np.zeros(len(wanted)))
+        for points in self.regions.values():
             assert points.response is not None
             places: Any = slice(None)
             rows = wanted
@@ -212,11 +212,9 @@ class StressEvaluator:
                 places, points.response.rows(rows[places]).converted(inputs, points.inputs)
             )
             if shared is not None and points.coupling is not None:
-                groups, *vectors, own = (part[rows[places]] for part in points.coupling)
+                projection, *vectors, own = (part[rows[places]] for part in points.coupling)
                 vectors = [inputs.converted(vector, points.inputs) for vector in vectors]
-                for part, values in zip(
-                    shared, [groups * len(self.regions) + number, *vectors, own]
-                ):
+                for part, values in zip(shared, [projection, *vectors, own]):
                     part[places] = values
         assert whole.tangent is not None
         return whole.tangent, shared

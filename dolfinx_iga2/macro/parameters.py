@@ -14,7 +14,7 @@ from dolfinx_iga2.fem.function import sample
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.fem.sources import Source, sources_of
 from dolfinx_iga2.support.arrays import Floats, finite_array
-from dolfinx_iga2.support.parallel import shared_errors
+from dolfinx_iga2.support.parallel import on_all_ranks, shared_errors
 
 
 class ParameterFields:
@@ -33,8 +33,10 @@ class ParameterFields:
             if value.ufl_shape or value.ufl_free_indices:
                 raise ValueError(f"the parameter {name} must be a scalar, not {value.ufl_shape}")
             functions = extract_coefficients(value)
-            own = any(getattr(f, "x", None) is stress.u.x for f in functions)
-            if own or stress in sources_of(functions):
+            own = any(
+                f is stress.u or np.shares_memory(f.x.array, stress.u.x.array) for f in functions
+            )
+            if not on_all_ranks(gauss.mesh.comm, not own) or stress in sources_of(functions):
                 raise ValueError(
                     f"the parameter {name} depends on u, which the tangent would not know of: "
                     "write that into the energy, or copy it to another function after each step"

@@ -19,6 +19,7 @@ from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.contract.parameters import INSTANT, TIME_STEP
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.fem.space import SplineSpace
+from dolfinx_iga2.macro.dilatation import volume_projections
 from dolfinx_iga2.macro.sharing import Sharing, gather_rows, scatter_rows
 from dolfinx_iga2.support.arrays import Bools, Floats, Ints
 from dolfinx_iga2.support.errors import ConvergenceError
@@ -69,12 +70,15 @@ class MaterialPoints:
             solid = own.copy()
             solid[own] = ~self.material.voids
             self._take(solid, gauss, coordinates)
-        self.inputs, self._gauss = gradients(dim, 1), gauss
+        self.inputs = gradients(dim, 1)
         self.has_mean_dilatation = (
             self.material.has_mean_dilatation
             if has_mean_dilatation is None
             else has_mean_dilatation
         )
+        self._projections = None
+        if self.has_mean_dilatation:
+            self._projections = volume_projections(V, gauss, self.rows, self.material.phases())
         self._parameters = np.zeros((len(self._where), len(self.material.parameters)))
         self._dt = INSTANT
         self._latest: _Evaluation | None = None
@@ -123,12 +127,10 @@ class MaterialPoints:
             self._latest = self._latest._replace(version=None)
 
     def _dilatation(self, values: Floats) -> MeanDilatation | None:
-        if not self.has_mean_dilatation:
+        if self._projections is None:
             return None
-        (phases, is_finite), gauss = self.material.phases(), self._gauss
-        cells = np.arange(gauss.count)[self.rows] // len(gauss.weights)
-        groups, weights = cells + phases * len(gauss.volumes), gauss.volumes.ravel()[self.rows]
-        return MeanDilatation(self.inputs.dim, values, weights, groups, is_finite)
+        is_finite = self.material.phases().is_finite
+        return MeanDilatation(self.inputs.dim, values, self._projections, is_finite, self.rows)
 
     def given(self, values: Floats) -> Floats:
         """What the material gets for these strains."""

@@ -15,7 +15,7 @@ from dolfinx_iga2.fem import backend
 from dolfinx_iga2.fem.forms import unwatched_form
 from dolfinx_iga2.fem.sources import sources_of
 from dolfinx_iga2.macro.evaluator import StressEvaluator
-from dolfinx_iga2.macro.voids import JacobianThroughVoids, Voids, unsupported_nodes
+from dolfinx_iga2.macro.voids import JacobianThroughVoids, Voids
 from dolfinx_iga2.splines.jets import multi_indices
 from dolfinx_iga2.support.arrays import Bools, Floats, scattered
 from dolfinx_iga2.support.parallel import on_all_ranks
@@ -80,7 +80,7 @@ class System:
         self._form = unwatched_form(residual)
         other_terms = ufl.derivative(residual, self.u, self._trial)
         self._other_terms = unwatched_form(other_terms)
-        nodes = unsupported_nodes(V, stress.void_cells)
+        nodes = V.control.summed_over_supports(1.0 - stress.void_cells) == 0
         self.unsupported = np.repeat(nodes, V.block_size)[: self.owned]
         self.free = ~(self.fixed | self.unsupported)
         self.operator = self.matrix = backend.create_cell_matrix(V, without=nodes)

@@ -6,7 +6,6 @@ goes to the solid, with its total force and moment.
 
 from typing import Any
 
-import dolfinx.la
 import numpy as np
 from petsc4py import PETSc
 
@@ -22,15 +21,6 @@ from dolfinx_iga2.support.parallel import on_all_ranks
 _TOLERANCE = 1e-12
 # Earlier solutions that give the first guess: a load that only grows then costs no iteration.
 _REMEMBERED = 6
-
-
-def unsupported_nodes(V: SplineSpace, void_cells: Bools) -> Bools:
-    """The local control points, ghosts too, that no cell with material touches."""
-    count = dolfinx.la.vector(V.dofmap.index_map, 1)
-    count.array[V.control.cell_dofs[~void_cells]] = 1.0
-    count.scatter_reverse(dolfinx.la.InsertMode.add)
-    count.scatter_forward()
-    return count.array == 0
 
 
 class Voids:
