@@ -34,7 +34,7 @@ def main(cells=48, steps=20, output=Path("output")):
     loop, inside = figure.subplots(1, 2)
     composite.plot(loop, label=f"with {rve.volume_fractions[1]:.0%} of fibres")
     matrix.plot(loop, label="the matrix alone")
-    loop.legend()
+    loop.legend(loc="center")
     plastic = composite.micro().fields()["equivalent_plastic_strain"]
     iga.plot(plastic, inside, label="equivalent plastic strain after the cycle")
     work = [np.trapezoid(c.P[steps:, 0, 0], c.F[steps:, 0, 0]) for c in (composite, matrix)]

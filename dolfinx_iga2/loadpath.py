@@ -87,6 +87,7 @@ class LoadPath:
         with drawing_on(target, (5.5, 4.0)) as axes:
             axes.plot(x[1], y[1], **({"marker": "."} | style))
             axes.set(xlabel=x[0], ylabel=y[0])
+            axes.locator_params(nbins=6)
             axes.grid(True, alpha=0.3)
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import basix
 import numpy as np
+import ufl
 
 from dolfinx_iga2.fem.projection import values_in_cells
 from dolfinx_iga2.io.paraview import field_mesh, on_spline_mesh
@@ -65,6 +66,8 @@ def _faces(field: Any, mesh: Any, displacement: Any, scale: float, cut: int | No
     if cut is not None:
         bounds = np.concatenate(mesh.comm.allgather(geometry.x[:, cut]))
         shown = points[..., cut].mean(axis=1) < (bounds.min() + bounds.max()) / 2
+    for function in ufl.algorithms.extract_coefficients(field):
+        shown &= ~getattr(function, "void_cells", np.False_)
     if displacement is not None:
         points = points + scale * _in_cells(displacement, mesh, corners)
     values = _in_cells(field, mesh, on_faces((edges[1:] + edges[:-1]) / 2))

@@ -5,7 +5,7 @@ from dolfinx import fem
 from dolfinx_iga2.contract.inputs import GRADIENTS, Inputs
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.fem.sources import Source
-from dolfinx_iga2.support.arrays import Floats
+from dolfinx_iga2.support.arrays import Bools, Floats
 
 
 class StressCoefficients:
@@ -15,8 +15,10 @@ class StressCoefficients:
     entries at each point. They are made on first use.
     """
 
-    def __init__(self, gauss: GaussPoints, source: Source, continuity: float) -> None:
-        self._gauss, self._source = gauss, source
+    def __init__(
+        self, gauss: GaussPoints, source: Source, continuity: float, void_cells: Bools
+    ) -> None:
+        self._gauss, self._source, self._void_cells = gauss, source, void_cells
         self.energy = self._function(-1, "energy")
         self.made: dict[int, fem.Function] = {}
         self._latest: tuple[Inputs, Floats] | None = None
@@ -26,7 +28,7 @@ class StressCoefficients:
 
     def _function(self, rank: int, name: str) -> fem.Function:
         function = self._gauss.function((self._gauss.mesh.patch.dim,) * (rank + 1), name)
-        function.source = self._source
+        function.source, function.void_cells = self._source, self._void_cells
         return function
 
     def tensor(self, rank: int) -> fem.Function:

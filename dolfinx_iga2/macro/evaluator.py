@@ -60,12 +60,16 @@ class StressEvaluator:
         for points in self.regions.values():
             voids[points.rows] = False
         self.void_cells = voids.reshape(-1, len(gauss.weights)).all(axis=1)
-        self.coefficients = StressCoefficients(gauss, self, V.control.basis.continuity)
+        self.coefficients = StressCoefficients(
+            gauss, self, V.control.basis.continuity, self.void_cells
+        )
         kinds = [points.material for points in self.regions.values()]
         self.parameter_names = names = all_names(own.parameters for own in kinds)
         self.parameters = ParameterFields(parameters, names, gauss, self.coordinates, self)
         shapes = all_shapes(own.variable_shapes for own in kinds)
         self.variables = {name: gauss.function(shape, name) for name, shape in shapes.items()}
+        for function in self.variables.values():
+            function.void_cells = self.void_cells
         self.read_parameters()
         self.show_variables()
         self.report: Report = silent
