@@ -115,13 +115,19 @@ class Trainer:
         """
         comm, is_tested, added = self._comm, True, 0
         while True:
-            excess = self._excess(allowance)
-            doubtful = excess > 1
-            doubtful[list(self.solved)] = False
-            left = comm.allreduce(int(doubtful.sum()))
+            excess, doubtful, left = self._doubts(allowance)
             each = self._round_size(left) if left else 1
-            if left and (added >= surrogates.MOST_ANCHORS or not self._pays(each, left)):
-                return self._checked_once_more(excess, allowance, each, is_tested)
+            if left and not self._goes_on(added, left):
+                if is_tested:
+                    return excess <= 1
+                # The last fit has not been tested, and its checks are out of date. If the new ones
+                # put many states in doubt, it pays after all to learn from them.
+                self._check(self._pick(excess > 0, excess, each), allowance)
+                excess, _, left = self._doubts(allowance)
+                if not (left and self._goes_on(added, left)):
+                    return excess <= 1
+                added += self._learn()
+                continue
             if not left and is_tested:
                 return excess <= 1
             worst = self._check(
@@ -136,14 +142,15 @@ class Trainer:
             if left or worst > _GOOD_ENOUGH:
                 added += self._learn()
 
-    def _checked_once_more(
-        self, excess: Floats, allowance: Floats, each: int, is_tested: bool
-    ) -> Bools:
-        """Without a fit. If the last one has not been tested, its checks are out of date anyway."""
-        if not is_tested:
-            self._check(self._pick(excess > 0, excess, each), allowance)
-            excess = self._excess(allowance)
-        return excess <= 1
+    def _doubts(self, allowance: Floats) -> tuple[Floats, Bools, int]:
+        """Each state's excess; the unsolved ones that have any; and their number on all ranks."""
+        excess = self._excess(allowance)
+        doubtful = excess > 1
+        doubtful[list(self.solved)] = False
+        return excess, doubtful, self._comm.allreduce(int(doubtful.sum()))
+
+    def _goes_on(self, added: int, doubtful: int) -> bool:
+        return added < surrogates.MOST_ANCHORS and self._pays(self._round_size(doubtful), doubtful)
 
     def _round_size(self, doubtful: int) -> int:
         """Solves for each rank, so that they cost about as much as the fit that follows."""
