@@ -248,7 +248,7 @@ def test_before_it_yields_the_asymptotic_term_is_the_elastic_one():
 
 
 def test_a_yielded_beam_hardens_like_its_cell_and_not_like_an_elastic_one():
-    """Bent far past yield, the moment still rises by the matrix's 1% of hardening."""
+    """The matrix hardens by about 1% of its modulus."""
     steel = iga.materials.j2_plasticity(1.0, 1.5, 0.01, 0.03, finite_strain=False)
     V = space(iga.box((0, -0.5), (1, 0.5), (1, 6)), (2,))
     u, t, y = iga.Function(V), fem.Constant(V.mesh, 0.0), ufl.SpatialCoordinate(V.mesh)[1]
