@@ -8,13 +8,16 @@ from dolfinx_iga2 import materials, microstructures, tensors
 from dolfinx_iga2.cell.fields import MicroFields
 from dolfinx_iga2.contract.response import Response
 from dolfinx_iga2.fem.boundary import boundary_dofs, ds, locate_dofs
+from dolfinx_iga2.fem.coupling import slope_coupling
 from dolfinx_iga2.fem.dirichlet import dirichletbc
+from dolfinx_iga2.fem.facets import dS
 from dolfinx_iga2.fem.forms import form
 from dolfinx_iga2.fem.function import Function, evaluate
 from dolfinx_iga2.fem.mesh import create_mesh
 from dolfinx_iga2.fem.problems import LinearProblem, NonlinearProblem
 from dolfinx_iga2.fem.projection import project, to_lagrange
 from dolfinx_iga2.fem.space import functionspace
+from dolfinx_iga2.fem.symmetry import symmetry
 from dolfinx_iga2.io.checkpoint import Checkpoint
 from dolfinx_iga2.io.images import read_image
 from dolfinx_iga2.io.paraview import Writer
@@ -52,6 +55,7 @@ __all__ = [
     "boundary_dofs",
     "box",
     "create_mesh",
+    "dS",
     "dirichletbc",
     "ds",
     "evaluate",
@@ -65,6 +69,8 @@ __all__ = [
     "plot",
     "project",
     "read_image",
+    "slope_coupling",
+    "symmetry",
     "tensors",
     "to_lagrange",
 ]

@@ -373,3 +373,54 @@ def after_steps(material, path, dt=1.0):
         point.stage()
         point.commit()
     return respond
+
+
+def turned(patch, rng):
+    """The same body, with its directions in another order and some of them reversed."""
+    axes, flips = rng.permutation(patch.dim), np.flatnonzero(rng.random(patch.dim) < 0.5)
+    knots = [-patch.knots[k][::-1] if k in flips else patch.knots[k] for k in axes]
+
+    def net(values):
+        return np.moveaxis(np.flip(values, tuple(flips)), axes, range(patch.dim))
+
+    weights = None if patch.weights is None else net(patch.weights)
+    periodic = [patch.periodic[k] for k in axes]
+    degrees = [patch.degrees[k] for k in axes]
+    return iga.Patch(knots, degrees, net(patch.control_points), weights, periodic)
+
+
+def cut_box(lines, cells, degree, seed=None):
+    """The boxes between these coordinates; with a seed, each in an orientation of its own."""
+    spans = itertools.product(*map(itertools.pairwise, lines))
+    patches, rng = (
+        [iga.box(*zip(*own), cells, degree) for own in spans],
+        np.random.default_rng(seed),
+    )
+    return patches if seed is None else [turned(patch, rng) for patch in patches]
+
+
+def sides_at(mesh, axis, value):
+    """Those that lie in a coordinate plane."""
+    names = ("left", "right", "bottom", "top", "front", "back")
+    return [
+        (number, names[2 * k + end])
+        for number, patch in enumerate(mesh.patches)
+        for k, end in itertools.product(range(patch.dim), (0, 1))
+        if np.allclose(patch.control_points.take(-end, k)[..., axis], value, rtol=1e-12, atol=0)
+    ]
+
+
+def arc(radius, start, end):
+    """The control points and weights of one, between two angles."""
+    half = (end - start) / 2
+    angles, weights = np.array([start, start + half, end]), np.array([1, np.cos(half), 1])
+    return radius * np.c_[np.cos(angles), np.sin(angles)] / weights[:, None], weights
+
+
+def ring(angles, radii=(1, 2)):
+    """A patch between each two angles."""
+    knots, patches = [[0, 0, 1, 1], [0, 0, 0, 1, 1, 1]], []
+    for span in itertools.pairwise(angles):
+        points, weights = zip(*(arc(radius, *span) for radius in radii))
+        patches.append(iga.Patch(knots, (1, 2), points, weights).elevate((1, 0)))
+    return patches

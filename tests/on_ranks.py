@@ -16,12 +16,15 @@ from helpers import (
     block,
     cantilever,
     classical,
+    cut_box,
     gradient_neo_hooke,
     hessian,
     integral,
     porous_cell,
     quarter_annulus,
     reference_cell,
+    ring,
+    sides_at,
     small_rve,
     solve,
     space,
@@ -63,6 +66,34 @@ def located_dofs():
     u = iga.project(1.0, V)
     fem.dirichletbc(0.0, iga.locate_dofs(V, 1, facets), V).set(u.x.array)
     return [integral(u * ufl.dx)]
+
+
+def patches(parts):
+    """A coupled plate, its facets, and DOLFINx's own calls on it."""
+    V = space(parts)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    a, dim = ufl.inner(hessian(u), hessian(v)) * ufl.dx, V.mesh.topology.dim
+    V.mesh.topology.create_connectivity(dim - 1, dim)
+    rim = dolfinx.mesh.exterior_facet_indices(V.mesh.topology)
+    bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, dim - 1, rim), V)
+    uh = solve(a + iga.slope_coupling(a), ufl.exp(x[0]) * v * ufl.dx, [bc])
+    kink = ufl.jump(ufl.grad(uh), ufl.FacetNormal(V.mesh)) ** 2 * iga.dS(V.mesh)
+    found = [integral(uh * ufl.dx), integral(ufl.avg(uh) * ufl.dS), integral(kink)]
+    if V.mesh.patches[0].weights is None:
+        (copy := fem.Function(fem.functionspace(V.mesh, ("P", 3)))).interpolate(uh)
+        found.append(comm.allreduce(fem.assemble_scalar(fem.form(ufl.avg(copy) * ufl.dS))))
+    return found
+
+
+def coupled_solid():
+    V = space(cut_box([(0, 0.8, 2), (0, 0.3, 0.5)], (3, 2), 2, seed=1), (2,))
+    u, v, mesh = iga.Function(V), ufl.TestFunction(V), V.mesh
+    stress = iga.HomogenizedStress(u, small_rve())
+    clamp = iga.dirichletbc(0.0, sides_at(mesh, 0, 0), V)
+    residual = virtual_work(stress, v) - 0.01 * v[0] * iga.ds(mesh, sides_at(mesh, 0, 2))
+    problem = iga.MacroProblem(residual, stress, [clamp, iga.symmetry(sides_at(mesh, 1, 0.5), V)])
+    problem.solve(progress=False)
+    return [*iga.evaluate(u, [[0.8, 0.1]])[0], *problem.reaction(clamp)]
 
 
 def two_levels(material, order=2, cells=(1, 1), output=None):
@@ -171,7 +202,7 @@ def errors():
         lambda: iga.project(lambda x: x if last else x[0], V),
         lambda: fem.form(ufl.TestFunction(V) * ufl.dx),
         lambda: cantilever({0: elastic}, regions=lambda x: np.full(x.shape[1], int(last))),
-        lambda: fem.form(1 * ufl.dS(V.mesh)),
+        lambda: fem.form(1 * ufl.dx(space(quarter_annulus()).mesh)),
     ]
     messages = []
     for attempt in attempts:
@@ -194,6 +225,11 @@ if __name__ == "__main__":
         "4 periodic cubic cells": plate(iga.box(0, 1, 4, 3, periodic=True)),
         "doubly periodic 2x2": plate(iga.box((0, 0), (1, 1), 2, periodic=True)),
         "located dofs": located_dofs(),
+        "patches": patches(cut_box([(0, 0.4, 1), (0, 0.5, 1.2)], (3, 2), 3, seed=1)),
+        "solid patches": patches(cut_box([(0, 0.4, 1), (0, 0.5, 1.2), (0, 1)], 2, 2, seed=2)),
+        "closed ring": patches([patch.refine(2) for patch in ring([0, 2, 4, 2 * np.pi])]),
+        "seam": patches(iga.box((0, 0), (1, 1), (5, 3), 2, (True, False)).insert_knots(0, [0.4])),
+        "coupled solid": coupled_solid(),
         "two scales": two_levels(small_rve, output=output),
         "plastic": two_levels(Plasticity, order=1, cells=(2, 1)),
         "reduced": two_levels(lambda: small_rve().reduced(1e-6)),

@@ -2,6 +2,7 @@
 
 import cahn_hilliard
 import cook_levels
+import couple_stress_hole
 import fibre_scaling
 import gradient_strip
 import hysteresis
@@ -13,6 +14,7 @@ import numpy as np
 import perforated_beam
 import plate_with_hole
 import pytest
+import scordelis_lo
 import springback
 import void_rve
 from helpers import ROOT, reference, relative, run
@@ -34,6 +36,15 @@ def test_kirchhoff_plate(output):
 
 def test_plate_with_hole(output):
     assert plate_with_hole.main(output=output) == pytest.approx(3, rel=1e-4)
+
+
+def test_couple_stress_hole(output):
+    found = couple_stress_hole.main(output=output)
+    assert found == pytest.approx([2.06659, 2.52923, 2.91295], rel=5e-3)
+
+
+def test_scordelis_lo(output):
+    assert scordelis_lo.main(output=output) == pytest.approx([0.3006] * 2, abs=5e-5)
 
 
 def test_gradient_strip(output):

@@ -1,8 +1,11 @@
 """What a DOLFINx user does out of habit is right, or raises and names the call to use."""
 
+from xml.etree import ElementTree
+
 from mpi4py import MPI
 
 import basix.ufl
+import dolfinx.geometry
 import dolfinx.io
 import dolfinx.mesh
 import dolfinx.plot
@@ -11,7 +14,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem, interpolation_matrix
-from helpers import hessian, integral, quarter_annulus, space
+from helpers import cut_box, hessian, integral, quarter_annulus, space, wavy
 
 import dolfinx_iga2 as iga
 
@@ -49,8 +52,6 @@ HABITS = {
     ),
     "Function": (lambda u, V: fem.Function(V), "iga.Function"),
     "Expression": (lambda u, V: fem.Expression(ufl.grad(u), POINTS), "iga.to_lagrange"),
-    "eval": (lambda u, V: u.eval([[0.1, 0.1, 0]], [0]), "iga.evaluate"),
-    "interpolate from": (lambda u, V: fem.Function(ordinary(V)).interpolate(u), "iga.to_lagrange"),
     "interpolate to": (lambda u, V: u.interpolate(fem.Function(ordinary(V))), "iga.project"),
     "interpolate an Expression": (
         lambda u, V: u.interpolate(fem.Expression(ufl.SpatialCoordinate(V.mesh), POINTS)),
@@ -61,11 +62,6 @@ HABITS = {
         "iga.project",
     ),
     "interpolation_matrix": (lambda u, V: interpolation_matrix(V, ordinary(V)), "iga.to_lagrange"),
-    "topological": (lambda u, V: fem.locate_dofs_topological(V, 1, [0]), "iga.boundary_dofs"),
-    "topological pair": (
-        lambda u, V: fem.locate_dofs_topological((V.sub(0), V.sub(0).collapse()[0]), 1, [0]),
-        "iga.locate_dofs",
-    ),
     "geometrical": (
         lambda u, V: fem.locate_dofs_geometrical(V, lambda x: x[0] < 0.1),
         "iga.boundary_dofs",
@@ -91,7 +87,8 @@ HABITS = {
         "iga.to_lagrange",
     ),
     "handle": (lambda u, V: V._cpp_object.tabulate_dof_coordinates(), "iga.to_lagrange"),
-    "dS": (lambda u, V: iga.form(ufl.avg(u[0]) * ufl.dS), "iga.ds"),
+    "VTXWriter": (lambda u, V: dolfinx.io.VTXWriter(V.mesh.comm, "u.bp", u), "iga.to_lagrange"),
+    "VTX list": (lambda u, V: dolfinx.io.VTXWriter(V.mesh.comm, "u.bp", [u]), "iga.to_lagrange"),
 }
 
 
@@ -103,16 +100,107 @@ def test_wrong_habits_name_the_remedy(u, name):
         habit(u, u.function_space)
 
 
-def test_writers_refuse_splines_and_take_their_lagrange_copy(u, tmp_path):
-    for output in (u, [u]):
-        with pytest.raises(NotImplementedError, match="iga.to_lagrange"):
-            dolfinx.io.VTXWriter(MPI.COMM_WORLD, tmp_path / "u.bp", output)
-    for kind, name in ((dolfinx.io.XDMFFile, "u.xdmf"), (dolfinx.io.VTKFile, "u.pvd")):
-        with (
-            kind(MPI.COMM_WORLD, tmp_path / name, "w") as file,
-            pytest.raises(NotImplementedError, match="iga.to_lagrange"),
-        ):
+def rough(patch, shape=(2,)):
+    u = iga.Function(space(patch, shape), name="rough")
+    u.x.array[:] = np.random.default_rng(0).uniform(-1, 1, len(u.x.array))
+    return u
+
+
+BODIES = {
+    "curved": lambda: wavy(2, 3),
+    "patches": lambda: cut_box([(0, 0.4, 1), (0, 1)], 3, 2, seed=1),
+    "NURBS": lambda: quarter_annulus().elevate((1, 0)).refine(3),
+}
+
+
+@pytest.mark.parametrize("body", BODIES)
+def test_eval_is_exact(body):
+    u = rough(BODIES[body]())
+    mesh = u.function_space.mesh
+    x = dolfinx.mesh.compute_midpoints(mesh, 2, np.array([0, 3], dtype=np.int32)) + [0.01, 0.02, 0]
+    near = dolfinx.geometry.compute_collisions_points(dolfinx.geometry.bb_tree(mesh, 2), x)
+    found = dolfinx.geometry.compute_colliding_cells(mesh, near, x)
+    cells = [found.links(k)[0] for k in range(2)]
+    assert u.eval(x, cells) == pytest.approx(iga.evaluate(u, x[:, :2]), abs=1e-12)
+    assert u.sub(1).eval(x[0], cells[:1]) == pytest.approx(iga.evaluate(u, x[:1, :2])[0, 1:])
+
+
+@pytest.mark.parametrize("body", ["curved", "patches"])
+def test_interpolation_into_ordinary_functions(body):
+    u = rough(BODIES[body]())
+    mesh = u.function_space.mesh
+    for source, element in ((u, ("P", 4, (2,))), (u, ("DG", 1, (2,))), (u.sub(1), ("P", 2))):
+        target = fem.Function(fem.functionspace(mesh, element))
+        for _ in range(2):
+            u.x.array[:] *= 2
+            target.interpolate(source)
+            x = target.function_space.tabulate_dof_coordinates()[:, :2]
+            assert target.x.array == pytest.approx(iga.evaluate(source, x).ravel(), abs=1e-9)
+    other = dolfinx.mesh.create_rectangle(mesh.comm, [(0.1, 0.2), (0.8, 0.7)], (3, 2))
+    target, cells = (
+        fem.Function(fem.functionspace(other, ("P", 1, (2,)))),
+        np.arange(12, dtype=np.int32),
+    )
+    data = fem.create_interpolation_data(target.function_space, u.function_space, cells)
+    target.interpolate_nonmatching(u, cells, data)
+    x = target.function_space.tabulate_dof_coordinates()[:, :2]
+    assert target.x.array == pytest.approx(iga.evaluate(u, x).ravel(), abs=1e-4)
+
+
+def test_no_polynomial_stands_in_for_nurbs():
+    u = rough(BODIES["NURBS"]())
+    with pytest.raises(NotImplementedError, match="iga.to_lagrange"):
+        fem.Function(ordinary(u.function_space)).interpolate(u)
+
+
+@pytest.mark.parametrize("body", BODIES)
+def test_writers_store_values_at_their_points(body, tmp_path):
+    u = rough(BODIES[body]())
+    with dolfinx.io.VTKFile(MPI.COMM_WORLD, tmp_path / "u.pvd", "w") as file:
+        file.write_function(u)
+    piece = ElementTree.parse(next(tmp_path.glob("*.vtu")))
+    tags = ("Points/DataArray", "DataArray[@Name='rough']")
+    stored = [[piece.find(f".//{tag}").text for tag in tags]]
+    ascii = dolfinx.io.XDMFFile.Encoding.ASCII
+    with dolfinx.io.XDMFFile(MPI.COMM_WORLD, tmp_path / "u.xdmf", "w", ascii) as file:
+        file.write_mesh(u.function_space.mesh)
+        if body != "curved":
             file.write_function(u)
+    if body != "curved":
+        piece = ElementTree.parse(tmp_path / "u.xdmf")
+        stored.append([piece.find(f".//{tag}/DataItem").text for tag in ("Geometry", "Attribute")])
+    for texts in stored:
+        x, values = (np.array(text.split(), dtype=float) for text in texts)
+        values = values.reshape(-1, 3)[:, :2]
+        assert values == pytest.approx(iga.evaluate(u, x.reshape(len(values), -1)[:, :2]), abs=1e-9)
+
+
+@pytest.mark.parametrize("body", BODIES)
+def test_topological_dofs_are_those_of_the_facets(body):
+    V = rough(BODIES[body]()).function_space
+    V.mesh.topology.create_connectivity(1, 2)
+    facets, (scalar, _) = dolfinx.mesh.exterior_facet_indices(V.mesh.topology), V.sub(1).collapse()
+    for own in (V, V.sub(1)):
+        assert np.array_equal(fem.locate_dofs_topological(own, 1, facets), iga.boundary_dofs(own))
+    pair = fem.locate_dofs_topological((V.sub(1), scalar), 1, facets)
+    assert np.array_equal(pair[0], iga.boundary_dofs(V.sub(1)))
+    assert np.array_equal(pair[0], 2 * pair[1] + 1)
+    for dim in range(3):
+        some = np.array([1, 3], dtype=np.int32)
+        assert np.array_equal(
+            fem.locate_dofs_topological(V, dim, some), iga.locate_dofs(V, dim, some)
+        )
+
+
+def test_code_that_is_not_known_gets_nothing_to_compute_with(u):
+    def eval(self):
+        return self._cpp_object
+
+    with pytest.raises(TypeError, match="SplineNeedsToLagrange"):
+        fem.Function(ordinary(u.function_space))._cpp_object.interpolate(eval(u))
+
+
+def test_a_lagrange_copy_serves_vtx_and_pyvista(u, tmp_path):
     copy = iga.to_lagrange(u)
     with dolfinx.io.VTXWriter(MPI.COMM_WORLD, tmp_path / "u.bp", copy) as writer:
         writer.write(0.0)

@@ -1,5 +1,7 @@
 """Thin knot spans, poles, singular corners, point data, and boundary values that change."""
 
+import copy
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -234,13 +236,15 @@ def test_a_callable_follows_the_load_of_a_macro_problem():
     assert iga.evaluate(stress.u, [[1, 0.5]])[0] == pytest.approx([0.1, 0.05])
 
 
-def test_trimmed_and_several_surfaces_are_refused():
+def test_containers_are_taken_and_trimmed_surfaces_refused():
     surface = BSpline.Surface()
     surface.degree_u = surface.degree_v = 1
     surface.set_ctrlpts([[0, 0, 0], [0, 1, 0], [1, 0, 0], [1, 1, 0]], 2, 2)
     surface.knotvector_u = surface.knotvector_v = [0, 0, 1, 1]
-    with pytest.raises(TypeError, match="holds 2 patches"):
-        iga.as_patch(multi.SurfaceContainer(surface, surface))
+    wall = copy.deepcopy(surface)
+    wall.set_ctrlpts([[1, 0, 0], [1, 1, 0], [1, 0, 2], [1, 1, 2]], 2, 2)
+    mesh = space(iga.as_patch(multi.SurfaceContainer(surface, wall))).mesh
+    assert [integral(1 * m) for m in (ufl.dx(mesh), iga.dS(mesh))] == pytest.approx([3, 1])
     trim = BSpline.Curve()
     trim.degree, trim.ctrlpts, trim.knotvector = (
         1,
@@ -252,10 +256,12 @@ def test_trimmed_and_several_surfaces_are_refused():
         iga.as_patch(surface)
 
 
-def test_a_splinepy_multipatch_is_refused():
+def test_a_splinepy_multipatch_is_glued():
     splinepy = pytest.importorskip("splinepy")
-    with pytest.raises(TypeError, match="Multipatch holds 2 patches"):
-        iga.as_patch(splinepy.Multipatch([splinepy.helpme.create.box(1, 1)] * 2))
+    boxes = [splinepy.helpme.create.box(2, 1) for _ in range(2)]
+    boxes[1].control_points += [0, 1]
+    mesh = space(iga.as_patch(splinepy.Multipatch(boxes))).mesh
+    assert [integral(1 * m) for m in (ufl.dx(mesh), iga.dS(mesh))] == pytest.approx([4, 2])
 
 
 def test_a_point_load_on_a_clamped_plate():

@@ -29,7 +29,7 @@ def test_one_two_and_three_ranks(tmp_path):
             "must return shape",
             "iga.form",
             "label 1, which has no material",
-            "no ghost cells" if ranks > 1 else "",
+            "iga.form",
         ]
         for messages in found.pop("errors"):
             assert all(word in message for word, message in zip(expected, messages, strict=True)), (

@@ -103,7 +103,7 @@ def test_integer_arrays_and_lists_are_accepted():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: iga.Patch([[0, 1, 2, 3, 4, 5]], 2, [0, 1, 2]), "clamped"),
+        (lambda: iga.Patch([[0, 1, 2, 3, 4]], 2, [0, 1]), "too short"),
         (lambda: iga.Patch([[0, 0, 0, 1, 1, 1]], 1, [0, 1, 2, 3], periodic=True), "clamped"),
         (
             lambda: iga.Patch([LINE], 1, [0, 1], periodic=True, seam_multiplicity=2),

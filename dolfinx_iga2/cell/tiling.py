@@ -1,9 +1,8 @@
 """Which phase each Gauss point of a macro mesh has, when the cell is repeated over space."""
 
 import numpy as np
-import scipy.ndimage
 
-from dolfinx_iga2.cell.connectivity import pieces
+from dolfinx_iga2.cell.connectivity import components, pieces
 from dolfinx_iga2.cell.fidelity import VOLUME_ERROR
 from dolfinx_iga2.cell.geometry import Geometry
 from dolfinx_iga2.cell.phases import mostly_solid, volumes_by_cell, whole_cells
@@ -51,19 +50,19 @@ class Tiling:
         if is_void.any():
             volumes = volumes_by_cell(self.index, gauss.weights, len(is_void))
             solid = mostly_solid(volumes, is_void)
-            self._solid = self._mesh.on_patch(solid | ~self._whole)
+            self._solid = self._mesh.gathered(solid | ~self._whole)
             self._loose = self._loose_cells()
-            solid &= ~(self._loose[tuple(V.mesh.cell_indices.T)] & self._whole)
+            solid &= ~(self._loose[V.mesh.cells] & self._whole)
             self.index = whole_cells(self.index, volumes, is_void, solid)
             if not self._solid.any():
                 raise ValueError(f"the tiled cell has no solid on this mesh: {self._matching()}")
 
     def _phases_at(self, local: Floats) -> Ints:
         mesh, size = self._mesh, self._problem.grid.size
-        index = np.empty((len(mesh.cell_indices), len(local)), dtype=int)
+        index = np.empty((len(mesh.cells), len(local)), dtype=int)
         with shared_errors(mesh.comm):
-            for part in chunks(len(index), len(local) * mesh.patch.geometry.local_size):
-                x = mesh.patch.jets(mesh.cell_indices[part], local, 0)[0].reshape(-1, len(size))
+            for part in chunks(len(index), len(local) * mesh.atlas.local_size):
+                x = mesh.atlas.jets(mesh.cells[part], local, 0)[0].reshape(-1, len(size))
                 found = self._geometry.labels_at(
                     (((x - self._origin) / size + _TIE) % 1 - 0.5) * size
                 )
@@ -71,12 +70,26 @@ class Tiling:
         return index
 
     def _loose_cells(self) -> Bools:
-        solid, labelled = self._solid, np.zeros(self._solid.shape, dtype=int)
-        numbers = pieces(solid, self._mesh.patch.periodic, self._basis.continuity >= 1)[solid]
-        labelled[solid] = 1 + np.unique(numbers, return_inverse=True)[1]
-        boxes = scipy.ndimage.find_objects(labelled)
-        lengths = np.array([np.linalg.norm([s.stop - s.start for s in box]) for box in boxes])
-        return np.r_[False, lengths < _CRUMB * lengths.max(initial=0)][labelled]
+        atlas, solid, count = self._mesh.atlas, self._solid, 1
+        numbers, is_smooth = np.zeros(len(solid), dtype=int), self._basis.inner_continuity >= 1
+        for patch, own, found in zip(atlas.patches, *map(atlas.on_patches, (solid, numbers))):
+            found[own] = (
+                count + np.unique(pieces(own, patch.periodic, is_smooth)[own], False, True)[1]
+            )
+            count = numbers.max() + 1
+        cells = np.flatnonzero(solid)
+        if atlas.interfaces:
+            behind = np.array([atlas.neighbours(cells, side)[0] for side in range(2 * atlas.dim)])
+            ends = np.array(np.broadcast_arrays(numbers[cells], np.r_[numbers, 0][behind]))
+            numbers = components(count, *ends[:, ends[1] > 0])[numbers]
+        # The corners of each piece's box, from two opposite ones of each of its cells.
+        low, high = np.full((2, count, atlas.gdim), np.inf) * [[[1]], [[-1]]]
+        for part in chunks(len(cells), 2 * atlas.local_size):
+            x = atlas.jets(cells[part], np.outer([0, 1], np.ones(atlas.dim)), 0)[0]
+            np.minimum.at(low, numbers[cells[part]], x.min(axis=1))
+            np.maximum.at(high, numbers[cells[part]], x.max(axis=1))
+        lengths = np.linalg.norm((high - low).clip(0), axis=1)
+        return solid & (lengths < _CRUMB * lengths.max())[numbers]
 
     def fault(self, moduli: Floats) -> str | None:
         """The worst way in which the mesh misses the phases, which have these moduli."""
@@ -92,22 +105,27 @@ class Tiling:
         varies = [np.ptp(phases, axis=(k, dim + k)).any() for k in range(dim)]
         faces, edges = 0.5 + np.r_[np.eye(dim), -np.eye(dim)] / 2, np.zeros((1, dim, dim))
         if self._whole.any():
-            ends = mesh.patch.jets(mesh.cell_indices[self._whole], faces, 0)[0]
+            ends = mesh.atlas.jets(mesh.cells[self._whole], faces, 0)[0]
             edges = ends[:, :dim] - ends[:, dim:]
         lengths = np.linalg.norm(edges * varies * grid.basis.cells / grid.size, axis=2).max(axis=0)
         return np.max(mesh.comm.allgather(lengths), axis=0)
 
     def _matching(self) -> str:
-        cells = np.ceil(np.maximum(self._edges(), 1) * self._mesh.patch.cells - 1e-6)
-        return f"cells={tuple(map(int, cells))} would be as fine as the RVE's own mesh"
+        factors, patches = np.maximum(self._edges(), 1), self._mesh.patches
+        if len(patches) > 1:
+            return f"refine({np.ceil(factors.max() - 1e-6):.0f}) would make the patches fine enough"
+        cells = tuple(map(int, np.ceil(factors * patches[0].cells - 1e-6)))
+        return (
+            f"in place of {patches[0].cells}, cells={cells} would be as fine as the RVE's own mesh"
+        )
 
     def _coarseness(self) -> str | None:
         if (factor := self._edges().max()) <= _LONGER:
             return None
         return (
             f"the mesh is too coarse for the tiled cell: its cells are up to {factor:.3g} times as "
-            "long as the RVE's, so phases may be misplaced and the body too stiff. In place of "
-            f"{self._mesh.patch.cells}, {self._matching()}"
+            "long as the RVE's, so phases may be misplaced and the body too stiff: "
+            f"{self._matching()}"
         )
 
     def _crumbs(self) -> str | None:
@@ -120,10 +138,11 @@ class Tiling:
         )
 
     def _bridging(self, moduli: Floats) -> str | None:
-        cells = self._mesh.on_patch(
+        cells = self._mesh.gathered(
             np.where(self._whole, moduli[self.index].mean(axis=1), moduli.max())
         )
-        narrow, degree = narrow_gaps(cells, self._basis).sum(), max(self._basis.degrees)
+        gaps = map(narrow_gaps, self._mesh.atlas.on_patches(cells), self._basis.bases)
+        narrow, degree = sum(own.sum() for own in gaps), max(self._basis.degrees)
         if narrow <= _NARROW * (GAP_CONTRAST * cells < cells.max()).sum():
             return None
         return (

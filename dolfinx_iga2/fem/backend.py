@@ -15,8 +15,9 @@ import ffcx.compiler
 import ffcx.naming
 import numpy as np
 import ufl
-from dolfinx import cpp, fem
+from dolfinx import cpp, fem, la
 from dolfinx.mesh import Mesh
+from ffcx.ir.elementtables import permute_quadrature_quadrilateral
 from petsc4py import PETSc
 
 from dolfinx_iga2.support.arrays import Floats, Ints, lattice
@@ -31,9 +32,24 @@ def handle(wrapper: Any) -> Any:
     return vars(wrapper)["_cpp_object"]
 
 
-def keep_cells_in_place(comm: MPI.Comm, count: int) -> Any:
-    """A partitioner that leaves each rank the `count` cells that it brought."""
-    return lambda *_: cpp.graph.AdjacencyList_int32(np.full((count, 1), comm.rank, dtype=np.int32))
+def fixed_partition(ranks: Ints) -> Any:
+    """A partitioner that gives each cell to its row's first rank, and to the rest as a ghost."""
+    others = np.sort(ranks[:, 1:], axis=1)
+    is_new = (others != ranks[:, :1]) & (np.diff(others, axis=1, prepend=-1) > 0)
+    kept = np.c_[np.ones(len(ranks), dtype=bool), is_new]
+    offsets = np.r_[0, np.cumsum(kept.sum(axis=1))].astype(np.int32)
+    flat = np.c_[ranks[:, 0], others][kept].astype(np.int32)
+    return lambda *_: cpp.graph.AdjacencyList_int32(flat, offsets)
+
+
+def facet_permutation(axes: tuple[int, ...], flips: tuple[bool, ...]) -> int:
+    """FFCx's number for the map from a facet's coordinate k, perhaps flipped, to `axes[k]`."""
+    if len(axes) < 2:
+        return int(any(flips))
+    point = np.array([[0.1, 0.3]])
+    wanted = np.where(flips, 1 - point, point)[:, np.argsort(axes)]
+    images = (permute_quadrature_quadrilateral(point, code % 2, code // 2) for code in range(8))
+    return next(code for code, image in enumerate(images) if np.allclose(image, wanted))
 
 
 def index_map(comm: MPI.Comm, owned: int, ghosts: Ints, owners: Ints) -> Any:
@@ -91,6 +107,32 @@ def function_space(
     return cpp.fem.FunctionSpace_float64(handle(mesh), element, dofmap)
 
 
+def locating_space(V: Any, indices: Any, entity_dofs: Sequence[Ints]) -> Any:
+    """A C++ space on whose entities `fem.locate_dofs_topological` finds the given dofs.
+
+    For each dimension these are [cell, entity, dof].
+    """
+    places, start = [], 0
+    for own in entity_dofs:
+        places.append((start + np.arange(math.prod(own.shape[1:]))).reshape(own.shape[1:]).tolist())
+        start += math.prod(own.shape[1:])
+    size, component = V.block_size, V.columns.start
+    cells = np.hstack([own.reshape(len(own), math.prod(own.shape[1:])) for own in entity_dofs])
+    cells, block = (cells * size + component, 1) if V.parent else (cells, size)
+    layout = cpp.fem.ElementDofLayout(block, places, places, [], [])
+    adjacency = cpp.graph.AdjacencyList_int32(cells.astype(np.int32))
+    dofmap = cpp.fem.DofMap(layout, indices, size, adjacency, block)
+    return cpp.fem.FunctionSpace_float64(handle(V.mesh), handle(V).element, dofmap)
+
+
+def initialise_function(u: fem.Function, V: Any, x: la.Vector | None) -> None:
+    """What `fem.Function`'s constructor does, past the guards."""
+    vector = () if x is None else (handle(x),)
+    ufl.Coefficient.__init__(u, V)
+    native = cpp.fem.Function_float64(handle(V), *vector)
+    vars(u).update(_cpp_object=native, _V=V, _x=la.Vector(native.x))
+
+
 def compile_with_ffcx(
     target: Any,
     wrapper: str,
@@ -146,15 +188,21 @@ def create_form(
     )
 
 
-def create_cell_matrix(V: Any, cells: Any = slice(None), without: Any = None) -> Any:
-    """A PETSc matrix with room for the couplings of the local `cells`.
+def create_cell_matrix(
+    V: Any, cells: Any = slice(None), without: Any = None, pairs: Ints | None = None
+) -> Any:
+    """A PETSc matrix with room for the couplings of the local `cells`, and between `pairs` of any.
 
     It is stored in blocks, which makes assembly several times faster.
     The local control points marked in `without` get only a diagonal, and assembly passes them by.
     """
-    numbers = np.arange(len(V.dofmap.list))[cells]
+    numbers, pairs = (
+        np.arange(len(V.mesh.cells))[cells],
+        np.zeros((0, 2), int) if pairs is None else pairs,
+    )
+    integrals = [("cell", 0, numbers), ("interior_facet", 0, np.insert(pairs, [1, 2], 0, axis=1))]
     matrix = dolfinx.fem.petsc.create_matrix(
-        create_form(V.mesh, [V, V], [("cell", 0, numbers)], [], []), kind="baij"
+        create_form(V.mesh, [V, V], integrals, [], []), kind="baij"
     )
     if without is not None:
         nodes, size = matrix.getLGMap()[0].block_indices, V.block_size
@@ -164,9 +212,10 @@ def create_cell_matrix(V: Any, cells: Any = slice(None), without: Any = None) ->
         matrix.setLGMap(kept, kept)
         kept.destroy()
     # PETSc gives back whatever room its first assembly leaves empty.
-    zeros = np.zeros(V.element.space_dimension**2)
-    for dofs in V.dofmap.list[numbers].astype(PETSc.IntType):
-        matrix.setValuesBlockedLocal(dofs, dofs, zeros, PETSc.InsertMode.ADD)
+    for groups in (numbers[:, None], pairs):
+        zeros = np.zeros((groups.shape[1] * V.element.space_dimension) ** 2)
+        for dofs in V.dofmap.list[groups].astype(PETSc.IntType):
+            matrix.setValuesBlockedLocal(dofs, dofs, zeros, PETSc.InsertMode.ADD)
     matrix.assemble()
     return matrix
 

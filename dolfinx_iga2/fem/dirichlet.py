@@ -12,12 +12,19 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_iga2.fem import backend
-from dolfinx_iga2.fem.boundary import SIDES, Sides, ds, points_near, side_facets, side_numbers
+from dolfinx_iga2.fem.boundary import (
+    Sides,
+    boundary_sides,
+    has_area,
+    points_near,
+    side_cells,
+    side_measure,
+)
 from dolfinx_iga2.fem.forms import forms_with_one_rule
 from dolfinx_iga2.fem.function import Function, sample
 from dolfinx_iga2.fem.projection import as_expression, solve_fit, values_in_cells
 from dolfinx_iga2.fem.space import SplineSpace, spline_space
-from dolfinx_iga2.splines.singular import collapsed_directions
+from dolfinx_iga2.splines.atlas import SIDES, Side
 from dolfinx_iga2.splines.tensor import gauss_rule
 from dolfinx_iga2.support.arrays import Floats
 from dolfinx_iga2.support.parallel import shared_errors
@@ -27,25 +34,19 @@ class FittedBC(fem.DirichletBC):
     """A `fem.DirichletBC` whose control values are a least-squares fit on the boundary."""
 
     def __init__(self, V: SplineSpace, sides: Sides, value: Any, normal_derivative: Any) -> None:
-        own, patch = V.clone() if V.parent else V, V.mesh.patch
-        ds(V.mesh, sides)
-        numbers = side_numbers(patch, sides)
+        own, named = V.clone() if V.parent else V, boundary_sides(V.mesh, sides)
         self._values = Function(own)
         self._samplers: list[_SideSampler] = []
         self._fits: list[tuple[fem.Form, fem.Form, Any]] = []
-        collapsed = [side for side in numbers if collapsed_directions(patch, side)]
+        collapsed = [side for side in named if not has_area(V.mesh.atlas, side)]
         if collapsed and normal_derivative is not None:
             raise ValueError(
-                f"the side {SIDES[collapsed[0]]!r} is collapsed and has no normal: give it a "
-                "condition of its own, without normal_derivative"
+                f"the side {SIDES[collapsed[0].number]!r} is collapsed and has no normal: give it "
+                "a condition of its own, without normal_derivative"
             )
         self._collapsed = {side: self._target(value, "value", side) for side in collapsed}
-        points = (
-            points_near(own, [SIDES[side] for side in collapsed], 1)
-            if collapsed
-            else np.zeros(0, int)
-        )
-        normal, proper = ufl.FacetNormal(V.mesh), [s for s in numbers if s not in collapsed]
+        points = points_near(own, collapsed, 1)
+        normal, proper = ufl.FacetNormal(V.mesh), [s for s in named if s not in collapsed]
         traces: list[tuple[str, Any, Callable[[Expr], Expr]]] = [("value", value, lambda f: f)]
         if normal_derivative is not None:
             traces.append(
@@ -57,11 +58,13 @@ class FittedBC(fem.DirichletBC):
         # Each layer of control points is fitted with the outer ones already in place.
         for layer, (name, given, trace) in enumerate(traces if proper else ()):
             mass, misfit = 0, 0
-            for side in proper:
-                measure, target = ds(V.mesh, SIDES[side]), self._target(given, name, side)
+            # Only a callable needs a target for each side.
+            is_sampled = callable(given) and not isinstance(given, Expr)
+            for group in [[side] for side in proper] if is_sampled else [proper]:
+                measure, target = side_measure(V.mesh, group), self._target(given, name, group[0])
                 mass += ufl.inner(trace(u), trace(v)) * measure
                 misfit += ufl.inner(target - trace(self._values), trace(v)) * measure
-            outer, points = points, points_near(own, sides, layer + 1)
+            outer, points = points, points_near(own, named, layer + 1)
             if not is_constant:
                 a, L = forms_with_one_rule([mass, misfit])
                 self._fits.append((a, L, own.entries(np.setdiff1d(points, outer))))
@@ -76,7 +79,7 @@ class FittedBC(fem.DirichletBC):
             plain = fem.dirichletbc(self._values, [V.entries(points), own.entries(points)], V)
         super().__init__(backend.handle(plain))
 
-    def _target(self, given: Any, name: str, side: int) -> Expr:
+    def _target(self, given: Any, name: str, side: Side) -> Expr:
         V = self._values.function_space
 
         def from_callable(function: Callable[[Floats], Any]) -> Expr:
@@ -105,16 +108,13 @@ def update_all(bcs: Iterable[Any] | None) -> None:
 class _SideSampler:
     """Its `result` matches a callable at the Gauss points of a side. It is called only there."""
 
-    def __init__(self, function: Callable[[Floats], Any], V: SplineSpace, side: int) -> None:
+    def __init__(self, function: Callable[[Floats], Any], V: SplineSpace, side: Side) -> None:
         mesh, variant = V.mesh, basix.LagrangeVariant.gl_warped
         element = ("DG", mesh.basix_cell(), V.control.degree, variant)
         space = fem.functionspace(mesh, basix.ufl.element(*element, shape=V.value_shape or None))
         self.result, nodes = fem.Function(space), space.element.interpolation_points.copy()
-        nodes[:, side // 2] = side % 2
-        cells = side_facets(mesh, side)[:, 0]
-        self._points = mesh.patch.jets(mesh.cell_indices[cells], nodes, 0)[0].reshape(
-            -1, mesh.patch.dim
-        )
+        nodes[:, side.direction], cells = side.end, side_cells(mesh, side)
+        self._points = mesh.atlas.jets(mesh.cells[cells], nodes, 0)[0].reshape(-1, mesh.atlas.gdim)
         self._function, self._V, self._dofs = function, V, space.dofmap.list[cells].ravel()
 
     def update(self) -> None:
@@ -123,20 +123,20 @@ class _SideSampler:
         self.result.x.array.reshape(-1, self._V.value_size)[self._dofs] = values
 
 
-def _fit_by_parameters(u: Function, target: Expr, side: int) -> None:
+def _fit_by_parameters(u: Function, target: Expr, side: Side) -> None:
     """A collapsed side has no area to weigh a fit with, so its Gauss points count alike."""
     V = u.function_space
     mesh, basis = V.mesh, V.control.basis
     local = gauss_rule(V.control.degree + 1, basis.dim)[0]
-    local[:, side // 2] = side % 2
-    local, own = np.unique(local, axis=0), side_facets(mesh, side)[:, 0]
-    parts = mesh.comm.allgather((mesh.cell_indices[own], values_in_cells(target, mesh, local)[own]))
+    local[:, side.direction] = side.end
+    local, own = np.unique(local, axis=0), side_cells(mesh, side)
+    parts = mesh.comm.allgather((mesh.cells[own], values_in_cells(target, mesh, local)[own]))
     cells, values = map(np.concatenate, zip(*parts))
     table = basis.tabulate(cells, local)[0]
     columns = np.broadcast_to(basis.cell_dofs(cells)[:, None], table.shape).ravel()
     rows = np.arange(table.size) // basis.local_size
     matrix = scipy.sparse.csc_array((table.ravel(), (rows, columns)), (rows[-1] + 1, basis.size))
-    points = np.arange(basis.size).reshape(basis.shape).take(-(side % 2), axis=side // 2).ravel()
+    points = np.unique(side.layer(basis.numbers[side.patch]))
     matrix, everywhere = matrix[:, points], u.gather()
     normal = scipy.sparse.linalg.splu((matrix.T @ matrix).tocsc())
     everywhere[points] = normal.solve(matrix.T @ values.reshape(matrix.shape[0], -1))

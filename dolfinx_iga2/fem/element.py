@@ -1,14 +1,12 @@
 """What UFL sees of a spline space: a smooth element that FFCx refuses to compile."""
 
 import math
-import sys
 from typing import Any
 
 import ufl
 from ufl.algorithms.analysis import extract_type
-from ufl.classes import FormArgument
 
-from dolfinx_iga2.fem.guards import FORM_ADVICE, refuse
+from dolfinx_iga2.fem.guards import FORM_ADVICE, being_compiled, refuse
 
 _PLAIN_COMPILERS = "fem.form and fem.Expression"
 
@@ -84,19 +82,11 @@ class SplineDomain(ufl.Mesh):
     spline_mesh: Any
 
     def ufl_cargo(self) -> Any:
-        # DOLFINx asks for this on every rank; the signatures below are taken on rank 0 alone.
-        frame = sys._getframe(1)
-        argument = {"form.<locals>._form": "form", "Expression.__init__": "e"}
-        if frame.f_code.co_qualname in argument:
-            compiled = frame.f_locals.get(argument[frame.f_code.co_qualname])
-            for function in extract_type(compiled, FormArgument):
+        # The signatures refuse in any case, but only rank 0 takes them. This tells all ranks why.
+        for target in being_compiled():
+            for function in extract_type(target, ufl.classes.FormArgument):
                 function.ufl_element()._ufl_signature_data_()
             self._require_exact_geometry()
-            across = isinstance(compiled, ufl.Form) and compiled.integrals_by_type("interior_facet")
-            if across and self.spline_mesh.comm.size > 1:
-                refuse(
-                    "dS on several ranks", "use one rank", "a spline mesh, which has no ghost cells"
-                )
         return super().ufl_cargo()
 
     def _ufl_signature_data_(self, renumbering: Any) -> Any:
@@ -104,5 +94,5 @@ class SplineDomain(ufl.Mesh):
         return super()._ufl_signature_data_(renumbering)
 
     def _require_exact_geometry(self) -> None:
-        if self.spline_mesh.patch.weights is not None:
+        if self.spline_mesh.atlas.is_rational:
             refuse(_PLAIN_COMPILERS, FORM_ADVICE, "a NURBS mesh, which they only approximate")

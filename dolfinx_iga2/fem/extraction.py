@@ -43,12 +43,17 @@ def _modal_size(space: Any) -> int:
 class Wrapper:
     """The wrapper for a kernel with these coefficients and argument spaces.
 
-    `packed` lists what DOLFINx must pack for it: the coefficients, then the cells' operators.
-    `operators` says where those of each basis start.
+    `packed` lists what DOLFINx must pack for it: the coefficients, the cells' operators, and for
+    interior facets their `permutations`. `operators` says where those of each basis start.
     """
 
     def __init__(
-        self, coefficients: Sequence[Any], spaces: Sequence[Any], dim: int, on_reference: bool
+        self,
+        coefficients: Sequence[Any],
+        spaces: Sequence[Any],
+        dim: int,
+        on_reference: bool,
+        permutations: Any = None,
     ) -> None:
         self._inputs = [coefficient.function_space for coefficient in coefficients]
         self._spaces = spaces
@@ -56,63 +61,70 @@ class Wrapper:
         splines = [s for s in (*self._inputs, *spaces) if isinstance(s, SplineSpace)]
         bases = list(dict.fromkeys(space.control for space in splines))
         self.packed = [*coefficients, *(dofs.operators for dofs in bases)]
+        self.packed += [] if permutations is None else [permutations]
         if len(self.packed) > np.iinfo(np.int8).max:
             raise ValueError("a spline form can hold at most 127 coefficients")
         self._offsets = np.cumsum([0, *(_size(f.function_space) for f in self.packed)]).tolist()
         self.operators = dict(zip(bases, self._offsets[len(coefficients) :]))
 
-    def form_source(self, num_kernels: int) -> str:
-        """C with `kernel_0`, `kernel_1`, …, one for each of the form's subdomain ids."""
-        modal = math.prod(map(_modal_size, self._spaces))
-        steps = []
-        for k, space in enumerate(self._spaces):
-            before = math.prod(map(_size, self._spaces[:k]))
-            after = math.prod(map(_modal_size, self._spaces[k + 1 :]))
-            steps += self._steps(space, before, after, to_modes=False)
-        code, result = _chain(steps, "t0")
-        size = math.prod(map(_size, self._spaces))
-        body = (
-            f"memset(t0, 0, {modal} * sizeof(double));{FORM_CALL}{code}\n"
-            f"for (int i = 0; i < {size}; i++) A[i] += {result}[i];"
-        )
-        return self.source(body, modal, num_kernels)
+    def form_source(self, kinds: Sequence[str]) -> str:
+        """C with `kernel_0`, `kernel_1`, …, one for each subdomain id, of these `kinds`."""
+        parts = [_PRELUDE]
+        for sides in (1, 2):
+            own = [k for k, kind in enumerate(kinds) if (kind == "interior_facet") == (sides == 2)]
+            modal, size = (
+                [sides * count(space) for space in self._spaces] for count in (_modal_size, _size)
+            )
+            steps = []
+            for k, space in enumerate(self._spaces):
+                before, after = math.prod(size[:k]), math.prod(modal[k + 1 :])
+                steps += self._steps(space, before, after, sides, to_modes=False)
+            code, result = _chain(steps, "t0")
+            body = (
+                f"memset(t0, 0, {math.prod(modal)} * sizeof(double));{FORM_CALL}{code}\n"
+                f"for (int i = 0; i < {math.prod(size)}; i++) A[i] += {result}[i];"
+            )
+            parts += [self._kernels(body, math.prod(modal), own, sides)] if own else []
+        return "".join(parts)
 
     def expression_source(self) -> str:
         """C with `kernel_0`, which evaluates the expression."""
         call = "GENERATED.tabulate_tensor_float64(A, modal, c, x, facet, permutation, data);"
         return self.source(call, 1, 1)
 
-    def _steps(self, space: Any, before: int, after: int, to_modes: bool) -> list[str]:
+    def _steps(self, space: Any, before: int, after: int, sides: int, to_modes: bool) -> list[str]:
         """Statements, with {out} and {source} left open, that map one index of a tensor."""
         if not isinstance(space, SplineSpace):
             return []
-        basis, offset = space.control.basis, self.operators[space.control]
+        basis, offset = space.control.basis, sides * self.operators[space.control]
+        gap = (sides - 1) * _size(space.control.operators.function_space)
         splines = [degree + 1 for degree in basis.degrees]
         modes = [max(splines)] * basis.dim
         old, new = (splines, modes) if to_modes else (modes, splines)
-        after *= space.value_size
-        steps = []
+        before, after, steps = before * sides, after * space.value_size, []
         for k, count in enumerate(splines):
-            strides = f"{count}, 1" if to_modes else f"1, {count}"
+            strides, run = f"{count}, 1" if to_modes else f"1, {count}", math.prod(new[:k])
             steps.append(
-                f"contract({{out}}, {{source}}, w + {offset}, {before * math.prod(new[:k])}, "
+                f"contract({{out}}, {{source}}, w + {offset}, {gap}, {run}, {before * run}, "
                 f"{new[k]}, {old[k]}, {after * math.prod(old[k + 1 :])}, {strides});"
             )
             offset += modes[k] * count
-        if basis.weights is not None:
-            weigh = (
-                f"weigh({{out}}, {{source}}, w + {offset}, {before}, {basis.local_size}, {after});"
-            )
+        if basis.is_rational:
+            sizes = f"{gap}, 1, {before}, {basis.local_size}, {after}"
+            weigh = f"weigh({{out}}, {{source}}, w + {offset}, {sizes});"
             steps.insert(0 if to_modes else len(steps), weigh)
         return steps
 
     def source(self, body: str, scratch: int, num_kernels: int, preamble: str = "") -> str:
         """C that runs `body` with the coefficients in `modal`, and `scratch` doubles in `t0`."""
-        sizes = [_modal_size(space) for space in self._inputs]
+        return _PRELUDE + preamble + self._kernels(body, scratch, range(num_kernels), 1)
+
+    def _kernels(self, body: str, scratch: int, numbers: Sequence[int], sides: int) -> str:
+        sizes = [sides * _modal_size(space) for space in self._inputs]
         cases = []
         for k, (space, size) in enumerate(zip(self._inputs, sizes)):
-            steps = self._steps(space, 1, 1, to_modes=True)
-            code, result = _chain(steps, f"(w + {self._offsets[k]})")
+            steps = self._steps(space, 1, 1, sides, to_modes=True)
+            code, result = _chain(steps, f"(w + {sides * self._offsets[k]})")
             cases.append(
                 f"case {k}: {code} memcpy(next, {result}, {size} * sizeof(double)); "
                 f"next += {size}; break;"
@@ -120,16 +132,21 @@ class Wrapper:
         geometry = ""
         if self._reference is not None:
             corners = np.pad(self._reference, ((0, 0), (0, 3 - self._reference.shape[1])))
-            numbers = ", ".join(map(str, corners.ravel().tolist()))
-            geometry = f"static const double corners[] = {{{numbers}}}; x = corners;"
+            listed = ", ".join(map(str, corners.ravel().tolist() * sides))
+            geometry = f"static const double corners[] = {{{listed}}}; x = corners;"
+        if sides == 2:
+            second = self._offsets[-2] + self._offsets[-1]
+            geometry += (
+                f"const uint8_t turns[] = {{0, w[{second} + facet[1]]}}; permutation = turns;"
+            )
         scratch = max([scratch, *sizes])
+        arguments = "A, w, c, x, facet, permutation, data"
         entries = "\n".join(
-            f"void kernel_{k}({_PARAMETERS}) {{ run({k}, A, w, c, x, facet, permutation, data); }}"
-            for k in range(num_kernels)
+            f"void kernel_{k}({_PARAMETERS}) {{ run{sides}({k}, {arguments}); }}" for k in numbers
         )
         newline = "\n"
-        return f"""{_PRELUDE}{preamble}
-static void run(int id, {_PARAMETERS}) {{
+        return f"""
+static void run{sides}(int id, {_PARAMETERS}) {{
   (void)id, (void)w;
   /* Too large for the stack at high degrees. */
   static _Thread_local struct {{ double a[{scratch}], b[{scratch}], c[{sum(sizes) + 1}]; }} memory;

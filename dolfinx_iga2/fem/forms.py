@@ -7,19 +7,21 @@ import dolfinx.mesh
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_coefficients, extract_elements
+from ufl.algorithms import extract_coefficients, extract_elements
 from ufl.algorithms.analysis import extract_constants, extract_type
 from ufl.core.expr import Expr
 
 from dolfinx_iga2.fem import backend
-from dolfinx_iga2.fem.boundary import exterior_facets
+from dolfinx_iga2.fem.boundary import named_sides, side_facets
 from dolfinx_iga2.fem.element import SplineDomain, is_quadrature
 from dolfinx_iga2.fem.extraction import Wrapper
+from dolfinx_iga2.fem.facets import InteriorFacets, RoughFacets
 from dolfinx_iga2.fem.guards import refuse
+from dolfinx_iga2.fem.manifold import expanded
 from dolfinx_iga2.fem.mesh import SplineMesh, spline_mesh
 from dolfinx_iga2.fem.pointwise import Pointwise
 from dolfinx_iga2.fem.shape import without_shape_derivatives
-from dolfinx_iga2.fem.smoothness import require_smooth
+from dolfinx_iga2.fem.smoothness import coupled_order, require_smooth
 from dolfinx_iga2.fem.sources import WatchedForm, sources_of
 from dolfinx_iga2.fem.space import SplineSpace
 from dolfinx_iga2.fem.standins import StandIns
@@ -28,7 +30,7 @@ from dolfinx_iga2.support.build import address
 from dolfinx_iga2.support.parallel import shared_errors
 
 # By the kind of integral; a vertex has no dimension, whatever the mesh.
-_CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "vertex": 3}
+_CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "vertex": 3}
 # The error of a projection or a solution nearly vanishes at degree + 1 Gauss points, so a norm of
 # it needs more.
 _FUNCTIONAL_POINTS = 3
@@ -72,9 +74,9 @@ def _watched(original: ufl.Form, compiled: fem.Form) -> fem.Form:
     return WatchedForm(backend.handle(compiled), sources, checks) if sources or checks else compiled
 
 
-def unwatched_form(original: ufl.Form) -> fem.Form:
-    """For a caller who sees to the form's point data itself."""
-    return _compile(original, {}) if isinstance(original, ufl.Form) else form(original)
+def unwatched_form(original: ufl.Form, coupled: int = 0) -> fem.Form:
+    """For a caller who sees to the form's point data itself, and couples so many derivatives."""
+    return _compile(original, {}, (), coupled) if isinstance(original, ufl.Form) else form(original)
 
 
 def _compile_blocks(blocks: Iterable[Any], options: Any, jit_options: Any) -> list[Any]:
@@ -101,21 +103,25 @@ def mesh_of(expression: Any) -> SplineMesh:
     return spline_mesh(meshes[0])
 
 
-def _compile(original: ufl.Form, options: dict[str, Any], flags: Sequence[str] = ()) -> fem.Form:
+def _compile(
+    original: ufl.Form, options: dict[str, Any], flags: Sequence[str], coupled: int = 0
+) -> fem.Form:
     mesh = mesh_of(original)
     spaces = [argument.ufl_function_space() for argument in original.arguments()]
     if len({argument.number() for argument in original.arguments()}) != len(spaces):
         raise ValueError("the form has arguments from several spaces: use ufl.extract_blocks")
     default_degree = options.pop("quadrature_degree", _default_degree(original, mesh))
 
-    expanded, stand_ins = without_shape_derivatives(expand_derivatives(original)), StandIns(mesh)
-    for integral in expanded.integrals():
+    plain, stand_ins = without_shape_derivatives(expanded(original, mesh)), StandIns(mesh)
+    coupled = max(coupled, coupled_order(plain))
+    for integral in plain.integrals():
         _require_supported(integral, mesh)
-        require_smooth(integral.integrand())
-    pointwise = None if options else Pointwise.if_faster(expanded, stand_ins, default_degree)
+        if integral.integral_type() != "interior_facet":
+            require_smooth(integral.integrand(), coupled)
+    pointwise = None if options else Pointwise.if_faster(plain, stand_ins, default_degree)
     regions: dict[tuple[str, int, int, Any], tuple[int, Ints]] = {}
     integrals = []
-    for integral in expanded.integrals():
+    for integral in plain.integrals():
         kind, tags = integral.integral_type(), integral.subdomain_data()
         integrand = stand_ins.scaled(stand_ins.rewrite(integral.integrand()), kind)
         integrand = pointwise.rewrite(integrand) if pointwise else integrand
@@ -125,7 +131,7 @@ def _compile(original: ufl.Form, options: dict[str, Any], flags: Sequence[str] =
             # Numbering the regions anew lets one form use several sets of tags.
             key = (kind, metadata["quadrature_degree"], id(tags), value)
             if key not in regions:
-                regions[key] = (len(regions), _entities(mesh, kind, tags, value))
+                regions[key] = (len(regions), entities_of(mesh, kind, tags, value))
             number = regions[key][0]
             integrals.append(
                 ufl.Integral(integrand, kind, stand_ins.domain, number, metadata, None)
@@ -137,12 +143,14 @@ def _compile(original: ufl.Form, options: dict[str, Any], flags: Sequence[str] =
         return backend.create_form(mesh, spaces, [], [], [])
 
     coefficients = [stand_ins.sources[c] for c in polynomial.coefficients()]
-    wrapper = Wrapper(coefficients, spaces, mesh.patch.dim, stand_ins.on_reference)
+    kinds = [kind for kind, *_ in regions]
+    turns = InteriorFacets.of(mesh).permutations if "interior_facet" in kinds else None
+    wrapper = Wrapper(coefficients, spaces, mesh.atlas.dim, stand_ins.on_reference, turns)
     if pointwise:
         rules = [key[:2] for key in regions]
         source, stride = pointwise.source(wrapper, rules), pointwise.point_size
     else:
-        source, stride = wrapper.form_source(len(regions)), 0
+        source, stride = wrapper.form_source(kinds), 0
     with shared_errors(mesh.comm):
         library = backend.compile_with_ffcx(polynomial, source, options, stride, flags)
     kernels = [
@@ -157,7 +165,7 @@ def _default_degree(form: ufl.Form, mesh: SplineMesh) -> int:
     elements = extract_elements(form)
     degrees = [e.embedded_superdegree for e in elements if not is_quadrature(e)]
     further = 0 if form.arguments() else _FUNCTIONAL_POINTS
-    return 2 * (max([*mesh.patch.degrees, *degrees]) + further) + 1
+    return 2 * (max([*mesh.atlas.degrees, *degrees]) + further) + 1
 
 
 def forms_with_one_rule(forms: list[ufl.Form]) -> list[fem.Form]:
@@ -168,10 +176,7 @@ def forms_with_one_rule(forms: list[ufl.Form]) -> list[fem.Form]:
 
 def _require_supported(integral: ufl.Integral, mesh: SplineMesh) -> None:
     if (kind := integral.integral_type()) not in _CODIMENSIONS:
-        refuse(
-            f"an integral over {kind.replace('_', ' ')}s (dS, dr)",
-            "use ufl.dx, iga.ds and ufl.dP. A smooth basis needs no interior penalty",
-        )
+        refuse(f"an integral over {kind.replace('_', ' ')}s", "use dx, ds, dS or dP")
     if integral.ufl_domain() != mesh.ufl_domain():
         raise ValueError(
             "the form has an integral over another mesh, such as a submesh: integrate over a part "
@@ -179,11 +184,18 @@ def _require_supported(integral: ufl.Integral, mesh: SplineMesh) -> None:
         )
 
 
-def _entities(mesh: SplineMesh, kind: str, tags: Any, value: Any) -> Ints:
-    dim = max(0, mesh.patch.dim - _CODIMENSIONS[kind])
+def entities_of(mesh: SplineMesh, kind: str, tags: Any, value: Any) -> Ints:
+    """Those of an integral. Collective."""
+    dim = max(0, mesh.atlas.dim - _CODIMENSIONS[kind])
+    if isinstance(tags, RoughFacets):
+        return InteriorFacets.of(mesh).rough(tags.basis)
     if value == "everywhere":
-        if kind != "vertex":
-            return np.arange(len(mesh.cell_indices)) if kind == "cell" else exterior_facets(mesh)
+        if kind == "cell":
+            return np.arange(len(mesh.cells))
+        if kind == "exterior_facet":
+            return side_facets(mesh, named_sides(mesh.atlas, None))
+        if kind == "interior_facet":
+            return InteriorFacets.of(mesh).entities()
         vertices = np.arange(mesh.topology.index_map(0).size_local, dtype=np.int32)
         tags, value = dolfinx.mesh.meshtags(mesh, 0, vertices, 0), 0
     if tags is None:
@@ -194,6 +206,10 @@ def _entities(mesh: SplineMesh, kind: str, tags: Any, value: Any) -> Ints:
     topology = backend.handle(mesh.topology)
     if not isinstance(tags, list) and (tags.dim != dim or tags.topology is not topology):
         raise ValueError(f"the measure's tags must mark entities of dimension {dim} of its mesh")
+    if kind == "interior_facet":
+        if isinstance(tags, list):
+            raise TypeError("dS on a spline mesh takes facet tags, not lists of cells")
+        return InteriorFacets.of(mesh).tagged(tags.find(value))
     return backend.tagged_entities(kind, tags, value)
 
 
@@ -204,13 +220,13 @@ def tabulate(expression: Expr, mesh: SplineMesh, points: Floats) -> Floats:
     for source in sources_of(extract_coefficients(expression)):
         source.refresh()
     stand_ins = StandIns(mesh)
-    polynomial = stand_ins.rewrite(expand_derivatives(expression))
-    values = np.zeros((len(mesh.cell_indices), len(points), *expression.ufl_shape))
+    polynomial = stand_ins.rewrite(expanded(expression, mesh))
+    values = np.zeros((len(mesh.cells), len(points), *expression.ufl_shape))
     if isinstance(polynomial, ufl.classes.Zero):
         return values
     coefficients = [stand_ins.sources[c] for c in extract_coefficients(polynomial)]
     constants = [stand_ins.sources[c] for c in extract_constants(polynomial)]
-    wrapper = Wrapper(coefficients, [], mesh.patch.dim, stand_ins.on_reference)
+    wrapper = Wrapper(coefficients, [], mesh.atlas.dim, stand_ins.on_reference)
     points = np.ascontiguousarray(points)
     with shared_errors(mesh.comm):
         library = backend.compile_with_ffcx((polynomial, points), wrapper.expression_source(), None)
@@ -221,4 +237,4 @@ def tabulate(expression: Expr, mesh: SplineMesh, points: Floats) -> Floats:
     fem.assemble_vector(
         result.x.array, backend.create_form(mesh, [space], [integral], wrapper.packed, constants)
     )
-    return result.x.array.reshape(values.shape)[space.dofmap.list[:, 0]]
+    return result.x.array.reshape(-1, *values.shape[1:])[space.dofmap.list[: len(values), 0]]

@@ -1,33 +1,84 @@
 """Functions in a spline space, and their values at points."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NoReturn
 
+import dolfinx.io
 import numpy as np
 from dolfinx import fem, la
 from numpy.typing import ArrayLike
 
-from dolfinx_iga2.fem.guards import GuardedHandle, refuse
+from dolfinx_iga2.fem import backend
+from dolfinx_iga2.fem.guards import GuardedHandle, refuse, refusing
 from dolfinx_iga2.fem.mesh import spline_mesh
 from dolfinx_iga2.fem.space import SplineSpace, spline_space
-from dolfinx_iga2.splines import jets
-from dolfinx_iga2.splines.patch import Patch, as_points
-from dolfinx_iga2.splines.physical import find_parameters, tabulate_physical
+from dolfinx_iga2.splines.atlas import GluedBasis
+from dolfinx_iga2.splines.inverse import cell_coordinates, find_cells
+from dolfinx_iga2.splines.patch import as_points
+from dolfinx_iga2.splines.physical import tabulate_gradients
 from dolfinx_iga2.splines.singular import LIMIT_WEIGHTS, approach, singular_points
-from dolfinx_iga2.splines.tensor import TensorBasis
 from dolfinx_iga2.support.arrays import Floats, Ints, chunks, finite_array, integer
 from dolfinx_iga2.support.limits import MOST_DERIVATIVE, require_at_most, require_memory
 from dolfinx_iga2.support.parallel import shared_errors
 
 
+def _nodal_copy(u: "Function", degree: int | None = None) -> Any:
+    """A Lagrange function's C++ object, with u's values at its nodes. Collective, at first."""
+    V, mesh = u.function_space, u.function_space.mesh
+    key = (_nodal_copy, degree := degree or max(V.control.basis.degrees), V.value_shape)
+    if key not in mesh.cache:
+        mesh.cache[key] = fem.functionspace(mesh, ("Lagrange", degree, V.value_shape or None))
+    copy, basis = fem.Function(mesh.cache[key], name=u.name), V.control.basis
+    nodes, dofs = mesh.cache[key].element.interpolation_points, mesh.cache[key].dofmap.list
+    for part in chunks(len(dofs), len(nodes) * basis.local_size):
+        values = basis.tabulate(mesh.all_cells[part], nodes)[0] @ u.rows[V.control.cell_dofs[part]]
+        copy.x.array.reshape(-1, V.value_size)[dofs[part]] = values
+    return backend.handle(copy)
+
+
+def _exact_copy(u: "Function") -> Any:
+    if u.function_space.control.basis.is_rational:
+        advice = "use iga.to_lagrange(u, degree), which is exact at its own nodes"
+        refuse(
+            "interpolating into an ordinary function", advice, "NURBS, which no polynomial holds"
+        )
+    return _nodal_copy(u)
+
+
 class Function(fem.Function):
     """A function in a spline space. `x.array` holds its control values."""
 
-    _cpp_object = GuardedHandle()
-    is_spline = True
+    _cpp_object = GuardedHandle(
+        {
+            fem.Function.interpolate: _exact_copy,
+            fem.Function.interpolate_nonmatching: _exact_copy,
+            dolfinx.io.VTKFile.write_function: _nodal_copy,
+            dolfinx.io.XDMFFile.write_function: lambda u: _nodal_copy(
+                u, u.function_space.mesh.geometry.cmaps[0].degree
+            ),
+        }
+        | {
+            writer.__init__: refusing(
+                "VTXWriter, which would not see it change,", "use iga.Writer or iga.to_lagrange(u)"
+            )
+            for writer in [getattr(dolfinx.io, "VTXWriter", None)]
+            if writer is not None
+        }
+    )
+    dtype = np.dtype(np.float64)
 
     def __init__(self, V: SplineSpace, x: la.Vector | None = None, name: str | None = None) -> None:
-        super().__init__(spline_space(V), x, name)
+        backend.initialise_function(self, spline_space(V), x)
+        self.name = "f" if name is None else name
+
+    @property
+    def name(self) -> str:
+        return backend.handle(self).name
+
+    @name.setter
+    def name(self, name: str) -> None:
+        backend.handle(self).name = name
 
     @property
     def rows(self) -> Floats:
@@ -51,7 +102,7 @@ class Function(fem.Function):
 
         A spline function on the same patch or on a coarser one is carried over exactly.
         """
-        basis, patch = self.function_space.control.basis, self.function_space.mesh.patch
+        basis, atlas = self.function_space.control.basis, self.function_space.mesh.atlas
         if cells0 is not None or cells1 is not None:
             refuse("interpolating on some cells", "use iga.project with a ufl.conditional")
         if isinstance(u0, Function):
@@ -59,17 +110,22 @@ class Function(fem.Function):
             return
         if not callable(u0) or hasattr(u0, "ufl_shape"):
             refuse(f"interpolating a {type(u0).__name__}", "use iga.project(expression, V)")
-        axes = [factor.greville for factor in basis.factors]
-        points = patch.geometry.on_grid(patch.control_points, axes)[0].reshape(-1, patch.dim)
+        nets = [
+            patch.geometry.on_grid(patch.control_points, [f.greville for f in own.factors])[0]
+            for patch, own in zip(atlas.patches, basis.bases)
+        ]
         with shared_errors(self.function_space.mesh.comm):
+            points = np.vstack([net.reshape(-1, atlas.gdim) for net in nets])
             values = sample(u0, points, self.ufl_shape)
-        self.assign(basis.interpolate(values.reshape(*basis.shape, -1)))
+        parts = np.split(values, np.cumsum([own.size for own in basis.bases])[:-1])
+        pairs = zip(basis.bases, parts)
+        self.assign(basis.joined([b.interpolate(own.reshape(*b.shape, -1)) for b, own in pairs]))
 
     def _prolong(self, coarse: "Function") -> None:
         if coarse.ufl_shape != self.ufl_shape:
             raise ValueError(f"cannot interpolate shape {coarse.ufl_shape} into {self.ufl_shape}")
         source, target = coarse.function_space, self.function_space
-        if not source.mesh.patch.is_same_map(target.mesh.patch):
+        if not source.mesh.atlas.is_same_map(target.mesh.atlas):
             raise ValueError(
                 "the functions live on different patches: use "
                 "iga.project(lambda x: iga.evaluate(u, x.T).T, V)"
@@ -79,8 +135,19 @@ class Function(fem.Function):
     def interpolate_nonmatching(self, *_: Any, **__: Any) -> NoReturn:
         refuse("interpolate_nonmatching", "use iga.project(lambda x: iga.evaluate(u, x.T).T, V)")
 
-    def eval(self, *_: Any, **__: Any) -> NoReturn:
-        refuse("eval", "use iga.evaluate(u, points), which needs no cells")
+    def eval(self, x: ArrayLike, cells: ArrayLike, u: Any = None, *_: Any, **__: Any) -> Floats:
+        """As DOLFINx's: the values at points (n, 3) in the given local cells. Not collective."""
+        V, atlas = self.function_space, self.function_space.mesh.atlas
+        points, cells = np.reshape(x, (-1, 3))[:, : atlas.gdim], np.ravel(cells).astype(int)
+        if len(points) != len(cells):
+            raise ValueError(f"there are {len(points)} points, but {len(cells)} cells")
+        values = np.empty((len(cells), V.value_size)) if u is None else u
+        values[:], found = 0.0, cells >= 0
+        numbers = V.mesh.all_cells[cells[found]]
+        local = cell_coordinates(atlas, numbers, points[found])
+        table = V.control.basis.tabulate(numbers, local[:, None])[0]
+        values[found] = (table @ self.rows[V.control.cell_dofs[cells[found]]])[:, 0]
+        return values.reshape(-1) if len(cells) == 1 else values
 
     def evaluate(self, *_: Any, **__: Any) -> NoReturn:
         """UFL's own version, behind `u(x)`, would recurse without end."""
@@ -119,16 +186,13 @@ def sample(
     )
 
 
-def _tabulate_with_limits(
-    patch: Patch, basis: TensorBasis, cells: Ints, local: Floats, order: int
-) -> Floats:
-    """[point, jet, function]. Where the map is singular, derivatives are limits from inside."""
-    singular = singular_points(patch, cells, local[:, None])[:, 0] & (order > 0)
-    table = tabulate_physical(
-        patch, basis, cells, np.where(singular[:, None], 0.5, local)[:, None], order
-    )[:, 0]
+def _tabulate_with_limits(basis: GluedBasis, cells: Ints, local: Floats, order: int) -> Floats:
+    """[point, function, …]. Where the map is singular, derivatives are limits from inside."""
+    singular = singular_points(basis.atlas, cells, local[:, None])[:, 0] & (order > 0)
+    regular = np.where(singular[:, None], 0.5, local)[:, None]
+    table = tabulate_gradients(basis, cells, regular, order)[:, 0]
     if singular.any():
-        near = tabulate_physical(patch, basis, cells[singular], approach(local[singular]), order)
+        near = tabulate_gradients(basis, cells[singular], approach(local[singular]), order)
         table[singular] = np.tensordot(LIMIT_WEIGHTS, near, (0, 1))
     return table
 
@@ -138,7 +202,7 @@ def evaluate(u: Function, points: ArrayLike, derivative: int = 0) -> Floats:
 
     Each rank gets the values at all the points that it passes. With `derivative=k` the result is
     the k-th gradient, with k more axes; where that jumps, it is the value on one side,
-    and where the patch is singular, the limit from inside.
+    and where the patch is singular, the limit from inside. On a surface it is the surface gradient.
     """
     if not isinstance(u, Function):
         raise TypeError(
@@ -147,14 +211,15 @@ def evaluate(u: Function, points: ArrayLike, derivative: int = 0) -> Floats:
     mesh, basis = spline_mesh(u.function_space.mesh), u.function_space.control.basis
     order, coefficients = integer(derivative, "derivative", 0), u.gather()
     require_at_most(order, MOST_DERIVATIVE, "derivative")
-    slots = jets.tensor_slots(basis.dim, order)
+    shape = (mesh.atlas.gdim,) * order
     with shared_errors(mesh.comm):
-        where = as_points(points, basis.dim)
+        where, size = as_points(points, mesh.atlas.gdim), math.prod(shape)
         task = f"the result at {len(where):,} points"
-        require_memory(8.0 * len(where) * coefficients.shape[1] * slots.size, task, "pass fewer")
-        values = np.empty((len(where), coefficients.shape[1], *slots.shape))
-        for part in chunks(len(where), basis.local_size * (slots.max() + 1)):
-            cells, local = basis.locate(find_parameters(mesh.patch, where[part]))
-            table = _tabulate_with_limits(mesh.patch, basis, cells, local, order)
-            values[part] = (table @ coefficients[basis.cell_dofs(cells)]).mT[..., slots]
-    return values.reshape(len(where), *u.ufl_shape, *slots.shape)
+        require_memory(8.0 * len(where) * coefficients.shape[1] * size, task, "pass fewer")
+        values = np.empty((len(where), coefficients.shape[1], size))
+        for part in chunks(len(where), basis.local_size * size):
+            cells, local = find_cells(mesh.atlas, where[part])
+            table = _tabulate_with_limits(basis, cells, local, order)
+            own = coefficients[basis.cell_dofs(cells)]
+            values[part] = own.mT @ table.reshape(len(cells), basis.local_size, size)
+    return values.reshape(len(where), *u.ufl_shape, *shape)

@@ -1,30 +1,28 @@
-"""Refuse the DOLFINx calls that would take control values for nodal values.
+"""What DOLFINx gets when it reaches for a spline object's C++ side.
 
-DOLFINx has no hook for a space whose basis differs from cell to cell, and it reaches spline
-objects only through their attributes. So the attributes look at who is asking.
+It has no hook for a basis that differs from cell to cell, and all its calls read one attribute.
+But they need different things: `fem.dirichletbc` the control values, an interpolation or a writer
+nodal values, and `VTXWriter`, which keeps what it got, cannot be served at all. So this module,
+and no other, looks at who is asking. It knows DOLFINx's functions as objects, and never by their
+names or variables. Any other caller is refused, so a new DOLFINx may need more entries here, but
+cannot be misled.
 """
 
-import sys
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from types import FrameType
 from typing import Any, NoReturn
 
-_TO_LAGRANGE = "pass it iga.to_lagrange(u), which is an ordinary function"
-_DOFS = "use iga.boundary_dofs(V, sides) or iga.locate_dofs(V, dim, entities)"
-_ADVICE = {
-    "Function.__init__": ("fem.Function", "use iga.Function(V)"),
-    "Function.interpolate": ("interpolate", _TO_LAGRANGE),
-    "locate_dofs_topological": ("fem.locate_dofs_topological", _DOFS),
-    "locate_dofs_geometrical": ("fem.locate_dofs_geometrical", _DOFS),
-}
-_HARMLESS = {
-    "dirichletbc",
-    "FunctionSpace.contains",
-    "FunctionSpace.__eq__",
-    "FunctionSpace.__ne__",
-}
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
 FORM_ADVICE = (
     "use iga.form (or iga.LinearProblem, iga.NonlinearProblem) for forms, and "
     "iga.to_lagrange or iga.project for expressions"
 )
+
+type View = Callable[[Any], Any]
 
 
 def refuse(call: str, advice: str, subject: str = "splines") -> NoReturn:
@@ -32,29 +30,56 @@ def refuse(call: str, advice: str, subject: str = "splines") -> NoReturn:
     raise NotImplementedError(f"{call} would be wrong on {subject}: {advice}")
 
 
+def refusing(call: str, advice: str) -> View:
+    return lambda _: refuse(call, advice)
+
+
 class SplineNeedsToLagrange:
     """For other code, which may only be asking `hasattr`. C++ shows this name on refusing it."""
-
-    def __init__(self, refusal: tuple[str, str]) -> None:
-        self._refusal = refusal
 
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("_"):
             raise AttributeError(name)
-        refuse(*self._refusal)
+        refuse(name, "use it on iga.to_lagrange(u), which is an ordinary function")
 
 
-def _require_like_spaces(value: Any, V: Any) -> None:
-    spaces = (getattr(value, "function_space", None), V)
-    if all(s is not None for s in spaces) and len({hasattr(s, "control") for s in spaces}) > 1:
+def _codes(code: Any) -> Iterable[Any]:
+    """With those of its inner functions."""
+    yield code
+    for inner in filter(inspect.iscode, code.co_consts):
+        yield from _codes(inner)
+
+
+_COMPILERS = {*_codes(fem.form.__code__), fem.Expression.__init__.__code__}
+
+
+def _require_like_spaces(arguments: Iterable[Any]) -> None:
+    spaces = (getattr(own, "function_space", own) for own in arguments)
+    if len({hasattr(V, "control") for V in spaces if isinstance(V, fem.FunctionSpace)}) > 1:
         refuse(
             "fem.dirichletbc between an ordinary and a spline space",
             "use iga.dirichletbc(function, sides, V), or iga.to_lagrange(u) the other way",
         )
 
 
+def _caller() -> FrameType:
+    """That of the method which asks."""
+    return inspect.currentframe().f_back.f_back  # type: ignore[union-attr, return-value]
+
+
+def being_compiled() -> list[Any]:
+    """What `fem.form` or `fem.Expression` holds of UFL, if one of them called the asking method."""
+    caller = _caller().f_back
+    if caller is None or caller.f_code not in _COMPILERS:
+        return []
+    return [own for own in caller.f_locals.values() if isinstance(own, ufl.Form | Expr)]
+
+
 class GuardedHandle:
-    """A `_cpp_object` that only its owner's methods and `fem.dirichletbc` may read."""
+    """A `_cpp_object`. `fem.dirichletbc` gets the real one, and other functions their `views`."""
+
+    def __init__(self, views: Mapping[Any, View]) -> None:
+        self._views = {code: view for f, view in views.items() for code in _codes(f.__code__)}
 
     def __set__(self, owner: Any, value: Any) -> None:
         vars(owner)["_cpp_object"] = value
@@ -62,16 +87,9 @@ class GuardedHandle:
     def __get__(self, owner: Any, _: type | None = None) -> Any:
         if owner is None:
             return self
-        frame = sys._getframe(1)
-        caller = frame.f_code.co_qualname.partition(".<locals>")[0]
-        asking = frame.f_locals.get("self")
-        # A spline function reads its space's handle while it is being built.
-        building = caller == "Function.__init__" and getattr(type(asking), "is_spline", False)
-        if caller == "dirichletbc":
-            _require_like_spaces(frame.f_locals.get("value"), frame.f_locals.get("V"))
-        if caller in _HARMLESS or asking is owner or building:
+        caller = _caller()
+        if caller.f_code is fem.dirichletbc.__code__:
+            _require_like_spaces(caller.f_locals.values())
             return vars(owner)["_cpp_object"]
-        refusal = _ADVICE.get(caller, (caller.removesuffix(".__init__"), _TO_LAGRANGE))
-        if frame.f_globals.get("__name__", "").startswith("dolfinx."):
-            refuse(*refusal)
-        return SplineNeedsToLagrange(refusal)
+        view = self._views.get(caller.f_code)
+        return SplineNeedsToLagrange() if view is None else view(owner)

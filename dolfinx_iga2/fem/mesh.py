@@ -1,6 +1,7 @@
-"""A patch as a distributed DOLFINx mesh: one cell for each knot span."""
+"""Patches as a distributed DOLFINx mesh: one cell for each knot span."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -12,6 +13,8 @@ from dolfinx import fem
 
 from dolfinx_iga2.fem import backend
 from dolfinx_iga2.fem.element import SplineDomain
+from dolfinx_iga2.splines.atlas import Atlas, GluedBasis
+from dolfinx_iga2.splines.gluing import glued
 from dolfinx_iga2.splines.patch import Patch
 from dolfinx_iga2.splines.tensor import along_axes
 from dolfinx_iga2.support.arrays import Floats, Ints
@@ -24,24 +27,39 @@ _THIN_SPAN = 1e-6
 
 
 class SplineMesh(dolfinx.mesh.Mesh):
-    """A DOLFINx mesh that remembers its `patch`. A cell's reference axes are the patch's.
+    """A DOLFINx mesh that remembers its `patches`. A cell's reference axes are its patch's.
 
     Attributes:
-        holds_map: Whether its own geometry gives the patch's map with all derivatives.
+        basis: The patches' own.
+        cells, all_cells: The atlas's numbers of the cells that this rank owns, and with its ghosts.
+        holds_map: Whether its own geometry gives the map with all derivatives.
     """
 
-    def __init__(self, plain: dolfinx.mesh.Mesh, patch: Patch, owners: Ints) -> None:
+    def __init__(self, plain: dolfinx.mesh.Mesh, atlas: Atlas, owners: Ints) -> None:
         super().__init__(backend.handle(plain), plain.ufl_domain())
         self.ufl_domain().spline_mesh = self
-        self.patch = patch
-        thinnest = min(f.widths.min() / f.widths.sum() for f in patch.geometry.factors)
-        self.holds_map = patch.weights is None and thinnest > _THIN_SPAN
-        self.cell_owners = owners
+        self.atlas, self.patches, self.cell_owners = atlas, atlas.patches, owners
+        self.basis = GluedBasis(atlas, [patch.basis for patch in atlas.patches])
+        factors = [factor for patch in atlas.patches for factor in patch.geometry.factors]
+        thinnest = min(factor.widths.min() / factor.widths.sum() for factor in factors)
+        self.holds_map = not atlas.is_rational and atlas.gdim == atlas.dim and thinnest > _THIN_SPAN
+        self.has_normal = atlas.gdim == atlas.dim + 1
         # The mesh was given its cells rank by rank.
-        flat = np.argsort(owners.ravel(), kind="stable")[self.topology.original_cell_index]
-        self.cell_indices = np.stack(np.unravel_index(flat, patch.cells), axis=1)
+        self.all_cells = np.argsort(owners, kind="stable")[self.topology.original_cell_index]
+        self.cells = self.all_cells[: self.topology.index_map(atlas.dim).size_local]
         self._nodes = self.geometry.x.copy()
         self.cache: dict[Any, Any] = {}
+
+    @property
+    def patch(self) -> Patch:
+        if len(self.patches) > 1:
+            raise AttributeError(f"the mesh has {len(self.patches)} patches: use mesh.patches")
+        return self.patches[0]
+
+    def local(self, cells: Ints) -> Ints:
+        """This rank's numbers of cells that it has."""
+        order = np.argsort(self.all_cells)
+        return order[np.searchsorted(self.all_cells, cells, sorter=order)]
 
     def require_unmoved(self) -> None:
         """Raise if this rank's nodes are no longer where the patch put them."""
@@ -51,18 +69,18 @@ class SplineMesh(dolfinx.mesh.Mesh):
                 "move the control points of a new iga.Patch instead"
             )
 
-    def on_patch(self, values: np.ndarray) -> np.ndarray:
-        """A value for each cell of the patch, from one for each local cell. Collective."""
-        whole = np.zeros(self.patch.cells, dtype=values.dtype)
-        for cells, part in self.comm.allgather((self.cell_indices, values)):
-            whole[tuple(cells.T)] = part
+    def gathered(self, values: np.ndarray) -> np.ndarray:
+        """A value for each cell of the atlas, from one for each owned cell. Collective."""
+        whole = np.zeros(self.atlas.num_cells, dtype=values.dtype)
+        for cells, part in self.comm.allgather((self.cells, values)):
+            whole[cells] = part
         return whole
 
     def cell_data(self, values: Floats) -> fem.Function:
         """One row of numbers for each local cell, as a coefficient that kernels can read."""
         space = fem.functionspace(self, ("DG", 0, (math.prod(values.shape[1:]),)))
         data = fem.Function(space)
-        data.x.array.reshape(-1, *values.shape[1:])[space.dofmap.list[:, 0]] = values
+        data.x.array.reshape(-1, *values.shape[1:])[space.dofmap.list[: len(values), 0]] = values
         return data
 
 
@@ -75,41 +93,76 @@ def spline_mesh(mesh: Any) -> SplineMesh:
     return mesh
 
 
-def create_mesh(comm: MPI.Comm, patch: Patch) -> SplineMesh:
-    """The mesh of a patch, shared out over `comm`. Every rank passes the same patch."""
-    if not isinstance(patch, Patch):
+def create_mesh(comm: MPI.Comm, patch: Patch | Sequence[Patch]) -> SplineMesh:
+    """The mesh of a patch, or of a list of them, shared out over `comm`. All ranks pass the same.
+
+    In a list, sides that coincide are glued, also two of one patch. Patches are elevated and
+    refined where their sides need it, and `mesh.patches` has the result.
+    """
+    patches: list[Any] = list(patch) if isinstance(patch, list | tuple) else [patch]
+    if unfit := [own for own in patches or [patch] if not isinstance(own, Patch)]:
         raise TypeError(
-            f"patch must be an iga.Patch, not {type(patch).__name__}; "
+            f"patch must be an iga.Patch or a list of them, not {type(unfit[0]).__name__}; "
             "iga.as_patch converts splinepy and geomdl objects"
         )
-    if len(set(comm.allgather((patch.cells, patch.degrees, patch.periodic)))) > 1:
+    if len(set(comm.allgather(tuple((p.cells, p.degrees, p.periodic) for p in patches)))) > 1:
         raise ValueError("every rank must pass the same patch to create_mesh")
-    dim, degree = patch.dim, _geometry_degree(patch)
+    atlas = Atlas(patches) if isinstance(patch, Patch) else glued(patches)
+    dim, degree = atlas.dim, max(map(_geometry_degree, atlas.patches))
     variant = basix.LagrangeVariant.equispaced
-    element = basix.ufl.element("P", CELL_NAMES[dim], degree, variant, shape=(dim,))
+    element = basix.ufl.element("P", CELL_NAMES[dim], degree, variant, shape=(atlas.gdim,))
 
-    count = math.prod(patch.cells)
-    needed = count * (100 + (300 + 100 * (degree + 1) ** dim) / comm.size)
+    count = atlas.num_cells
+    needed = count * (100 + 8 * degree**dim + (300 + 100 * (degree + 1) ** dim) / comm.size)
     with shared_errors(comm):
         require_memory(needed, f"a mesh of {count:,} cells", "use fewer cells")
-    owners = _bisect(patch.cells, comm.size)
-    mine = np.argwhere(owners == comm.rank)
-    shape = tuple(count * degree + 1 for count in patch.cells)
+    owners = _owners(atlas, comm.size)
+    mine = np.flatnonzero(owners == comm.rank)
+    numbers = atlas.glued_numbers([[degree * n + 1 for n in p.cells] for p in atlas.patches])
     offsets = np.rint(element.basix_element.points * degree).astype(np.int64)
-    strides = np.array([math.prod(shape[k + 1 :]) for k in range(dim)])
-    cells = (mine * degree @ strides)[:, None] + offsets @ strides
 
-    # Each rank brings a slab of the nodes; DOLFINx sends them where they are needed.
-    local = np.arange(degree) / degree
-    axes = [np.r_[f.cell_samples(local), f.breaks[-1]] for f in patch.geometry.factors]
-    axes[0] = np.array_split(axes[0], comm.size)[comm.rank]
-    nodes = np.zeros((0, dim))
-    if len(axes[0]):
-        nodes = patch.geometry.on_grid(patch.control_points, axes)[0].reshape(-1, dim)
+    def cell_nodes(k: int, _: Any, indices: Ints) -> Ints:
+        strides = np.array(numbers[k].strides) // numbers[k].itemsize
+        return numbers[k].ravel()[(indices * degree @ strides)[:, None] + offsets @ strides]
 
-    partitioner = backend.keep_cells_in_place(comm, len(cells)) if comm.size > 1 else None
+    partitioner = None
+    if comm.size > 1:
+        behind = (atlas.neighbours(mine, side)[0] for side in range(2 * dim))
+        partitioner = backend.fixed_partition(np.r_[owners, -1][np.column_stack([mine, *behind])])
+    cells, nodes = atlas.by_cell(mine, cell_nodes), _share_of_nodes(atlas, numbers, degree, comm)
+    if atlas.interfaces:
+        _require_distinct_facets(atlas)
     plain = dolfinx.mesh.create_mesh(comm, cells, SplineDomain(element), nodes, partitioner)
-    return SplineMesh(plain, patch, owners)
+    return SplineMesh(plain, atlas, owners)
+
+
+def _share_of_nodes(atlas: Atlas, numbers: list[Ints], degree: int, comm: MPI.Comm) -> Floats:
+    """Each rank brings a range of them. DOLFINx sends them where they are needed."""
+    total, local = max(int(own.max()) for own in numbers) + 1, np.arange(degree) / degree
+    start, stop = (total * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    nodes = np.zeros((stop - start, atlas.gdim))
+    for patch, own in zip(atlas.patches, numbers):
+        is_mine = (own >= start) & (own < stop)
+        if (planes := is_mine.reshape(len(own), -1).any(axis=1)).any():
+            axes = [np.r_[f.cell_samples(local), f.breaks[-1]] for f in patch.geometry.factors]
+            points = patch.geometry.on_grid(patch.control_points, [axes[0][planes], *axes[1:]])[0]
+            nodes[own[is_mine] - start] = points[is_mine[planes]]
+    return nodes
+
+
+def _require_distinct_facets(atlas: Atlas) -> None:
+    """DOLFINx knows an edge by its two ends, so a closed line needs three cells."""
+    ends, middles = [], []
+    # The cells' corners have even indices here, and the middles of their edges one odd index.
+    for own in atlas.glued_numbers([[2 * n + 1 for n in p.cells] for p in atlas.patches]):
+        for axis in range(atlas.dim):
+            lines = np.moveaxis(own, axis, 0)[:, *(slice(None, None, 2),) * (atlas.dim - 1)]
+            ends.append([lines[:-1:2].ravel(), lines[2::2].ravel()])
+            middles.append(lines[1::2].ravel())
+    low, high = np.sort(np.concatenate(ends, axis=1), axis=0)
+    count = len(np.unique(np.concatenate(middles)))
+    if (low == high).any() or len(np.unique(low * (high.max() + 1) + high)) < count:
+        raise ValueError("the patches close into a ring of one or two cells: refine them")
 
 
 def _geometry_degree(patch: Patch) -> int:
@@ -126,19 +179,24 @@ def _geometry_degree(patch: Patch) -> int:
     return 1
 
 
-def _bisect(shape: tuple[int, ...], ranks: int) -> Ints:
-    """The owner of each cell, by cutting the longest direction again and again."""
-    owners = np.empty(shape, dtype=np.int32)
+def _owners(atlas: Atlas, ranks: int) -> Ints:
+    """That of each cell, by cutting the longest direction again and again."""
+    cells, owners = np.arange(atlas.num_cells), np.zeros(atlas.num_cells, dtype=np.int32)
+    if ranks == 1:
+        return owners
+    places: Any = next(atlas.split(cells))[2]
+    if len(atlas.patches) > 1:
+        places = atlas.jets(cells, np.full((1, atlas.dim), 0.5), 0)[0, :, 0].astype(np.float32)
 
-    def split(cells: Ints, first: int, count: int) -> None:
-        if count == 1 or len(cells) == 0:
-            owners[tuple(cells.T)] = first
+    def split(own: Ints, first: int, count: int) -> None:
+        if count == 1 or len(own) == 0:
+            owners[own] = first
             return
-        cells = cells[np.argsort(cells[:, np.ptp(cells, axis=0).argmax()], kind="stable")]
+        own = own[np.argsort(places[own, np.ptp(places[own], axis=0).argmax()], kind="stable")]
         half = count // 2
-        cut = -(-len(cells) * half // count)
-        split(cells[:cut], first, half)
-        split(cells[cut:], first + half, count - half)
+        cut = -(-len(own) * half // count)
+        split(own[:cut], first, half)
+        split(own[cut:], first + half, count - half)
 
-    split(np.argwhere(np.ones(shape, dtype=bool)), 0, ranks)
+    split(cells, 0, ranks)
     return owners

@@ -73,10 +73,13 @@ class Pointwise:
     ) -> "Pointwise | None":
         spaces = [argument.ufl_function_space() for argument in form.arguments()]
         splines = len(spaces) == 2 and all(isinstance(space, SplineSpace) for space in spaces)
-        if not splines or stand_ins.mesh.patch.dim != 3:
+        if not splines or stand_ins.mesh.atlas.dim != 3:
             return None
         order = max((order for _, _, order in argument_derivatives(form)), default=0)
-        if any(integral.integral_type() == "vertex" for integral in form.integrals()):
+        if any(
+            integral.integral_type() not in ("cell", "exterior_facet")
+            for integral in form.integrals()
+        ):
             return None
         usual = all(_has_default_points(integral, default_degree) for integral in form.integrals())
         return cls(stand_ins, spaces, order) if order >= 2 and usual else None
@@ -129,7 +132,7 @@ class Pointwise:
                 f"{name}_tables[id] + (first + q) * {3 * (self._order + 1) * (degree + 1)}, "
                 f"w + {wrapper.operators[space.control]}, jets, {jets}, {self._order + 1}, "
                 f"{degree + 1}, {', '.join(str(p + 1) for p in basis.degrees)}, "
-                f"{int(basis.weights is not None)});"
+                f"{int(basis.is_rational)});"
             )
         body = f"""
   static const int counts[] = {_braces([p.shape[1] for p in points])};

@@ -6,6 +6,7 @@ from typing import Any
 import dolfinx.fem.petsc
 from dolfinx import fem
 
+from dolfinx_iga2.fem.coupling import with_symmetries
 from dolfinx_iga2.fem.dirichlet import update_all
 from dolfinx_iga2.fem.forms import form
 from dolfinx_iga2.fem.function import Function
@@ -52,6 +53,7 @@ class LinearProblem(dolfinx.fem.petsc.LinearProblem):
 
     def __init__(self, a: Any, L: Any, *, u: Any = None, P: Any = None, **options: Any) -> None:
         unknown = _unknown(L) if u is None else u
+        a = with_symmetries(a, None, options.get("bcs"))
         (a, L, P), self._sources = _compiled([a, L, P], options)
         super().__init__(a, L, u=unknown, P=P, **options)
 
@@ -66,6 +68,9 @@ class NonlinearProblem(dolfinx.fem.petsc.NonlinearProblem):
     _snes = _A = _b = _x = _P_mat = None
 
     def __init__(self, F: Any, u: Any, *, J: Any = None, P: Any = None, **options: Any) -> None:
+        given, F = F, with_symmetries(F, u, options.get("bcs"))
+        if J is not None and F is not given:
+            raise ValueError("iga.symmetry adds terms to the residual, which J lacks: leave J out")
         jacobian = fem.forms.derivative_block(F, u) if J is None else J
         (F, J, P), self._sources = _compiled([F, jacobian, P], options)
         if any(source.u is unknown for source in self._sources for unknown in _leaves(u)):

@@ -9,13 +9,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives, extract_coefficients, extract_elements
+from ufl.algorithms import extract_coefficients, extract_elements
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from dolfinx_iga2.fem.element import SplineDomain, is_quadrature
 from dolfinx_iga2.fem.forms import forms_with_one_rule, mesh_of, tabulate
 from dolfinx_iga2.fem.function import Function, sample
+from dolfinx_iga2.fem.manifold import GeometricField, expanded
 from dolfinx_iga2.fem.mesh import SplineMesh
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.fem.space import SplineSpace, spline_space
@@ -24,7 +25,7 @@ from dolfinx_iga2.support.arrays import Floats, Ints, chunks, finite_array, inte
 from dolfinx_iga2.support.limits import require_degrees
 from dolfinx_iga2.support.parallel import shared_errors
 
-_NEED_A_JACOBIAN = (ufl.classes.Grad, ufl.classes.JacobianInverse)
+_NEED_A_JACOBIAN = (ufl.classes.Grad, ufl.classes.JacobianInverse, GeometricField)
 
 
 def as_expression(
@@ -98,7 +99,7 @@ def project(expression: Any, V: SplineSpace) -> Function:
 
     target = as_expression(expression, V, "expression", at_gauss_points)
     # Data at another rule's points cannot be integrated here, but the polynomials through it can.
-    enough = (V.control.degree + 1) ** V.mesh.patch.dim
+    enough = (V.control.degree + 1) ** V.mesh.atlas.dim
     data = _point_data(target)
     if any(len(f.ufl_element().custom_quadrature()[0]) != enough for f in data):
         target = ufl.replace(target, {f: _as_polynomials(f, V.mesh) for f in data})
@@ -110,8 +111,8 @@ def project(expression: Any, V: SplineSpace) -> Function:
 
 def _polynomials_through(mesh: SplineMesh, points: Floats, shape: tuple[int, ...] = ()) -> Any:
     """The element of the highest degree that values at these points determine."""
-    degree = round(len(points) ** (1 / mesh.patch.dim))
-    degree -= 1 + (degree**mesh.patch.dim > len(points))
+    degree = round(len(points) ** (1 / mesh.atlas.dim))
+    degree -= 1 + (degree**mesh.atlas.dim > len(points))
     variant = basix.LagrangeVariant.legendre
     return basix.ufl.element("DG", mesh.basix_cell(), degree, variant, shape=shape or None)
 
@@ -127,7 +128,7 @@ def _as_polynomials(data: fem.Function, mesh: SplineMesh) -> fem.Function:
     space = fem.functionspace(mesh, _polynomials_through(mesh, points, data.ufl_shape))
     result, known = fem.Function(space), tabulate(data, mesh, points)
     rows = result.x.array.reshape(-1, space.value_size)
-    rows[space.dofmap.list] = _fit(mesh, points)[1] @ known.reshape(
+    rows[space.dofmap.list[: len(known)]] = _fit(mesh, points)[1] @ known.reshape(
         -1, len(points), space.value_size
     )
     return result
@@ -148,15 +149,15 @@ def values_in_cells(expression: Expr, mesh: SplineMesh, points: Floats) -> Float
         extrapolation = element.tabulate(0, points)[0] @ fit
         return np.einsum("pg,cg...->cp...", extrapolation, tabulate(expression, mesh, gauss))
     values = tabulate(expression, mesh, points)
-    if not extract_type(expand_derivatives(expression), _NEED_A_JACOBIAN):
+    if not extract_type(expanded(expression, mesh), _NEED_A_JACOBIAN):
         return values
-    patch, cells = mesh.patch, mesh.cell_indices
+    atlas, cells = mesh.atlas, mesh.cells
     singular = np.zeros((len(cells), len(points)), dtype=bool)
-    for part in chunks(len(cells), len(points) * patch.geometry.local_size):
-        singular[part] = singular_points(patch, cells[part], points)
+    for part in chunks(len(cells), len(points) * atlas.local_size):
+        singular[part] = singular_points(atlas, cells[part], points)
     somewhere = np.any(mesh.comm.allgather(singular.any(axis=0)), axis=0)
     if somewhere.any():
-        near = tabulate(expression, mesh, approach(points[somewhere]).reshape(-1, patch.dim))
+        near = tabulate(expression, mesh, approach(points[somewhere]).reshape(-1, atlas.dim))
         near = near.reshape(len(cells), somewhere.sum(), len(LIMIT_WEIGHTS), *expression.ufl_shape)
         values[singular] = np.tensordot(LIMIT_WEIGHTS, near, (0, 2))[singular[:, somewhere]]
     return values
@@ -166,7 +167,7 @@ def lagrange_degree(expression: Expr) -> int:
     """The highest degree among an expression's functions and its patch."""
     elements = [element for element in extract_elements(expression) if not is_quadrature(element)]
     domains = [d for d in ufl.domain.extract_domains(expression) if isinstance(d, SplineDomain)]
-    degrees = [max(domain.spline_mesh.patch.degrees) for domain in domains]
+    degrees = [max(domain.spline_mesh.atlas.degrees) for domain in domains]
     return max([1, *degrees, *(element.embedded_superdegree for element in elements)])
 
 
@@ -182,7 +183,7 @@ def to_lagrange(expression: Expr, degree: int | None = None, name: str | None = 
         )
     mesh = mesh_of(expression)
     degree = lagrange_degree(expression) if degree is None else integer(degree, "degree", 1)
-    require_degrees([degree] * mesh.patch.dim)
+    require_degrees([degree] * mesh.atlas.dim)
     family = "Lagrange" if isinstance(expression, Function) else "DG"
     space = fem.functionspace(mesh, (family, degree, expression.ufl_shape or None))
     result = fem.Function(space, name=name or getattr(expression, "name", None))
@@ -194,5 +195,7 @@ def fill_lagrange(target: fem.Function, expression: Expr) -> None:
     space = target.function_space
     values = values_in_cells(expression, space.mesh, space.element.interpolation_points)
     size = space.value_size
-    target.x.array.reshape(-1, size)[space.dofmap.list.ravel()] = values.reshape(-1, size)
+    target.x.array.reshape(-1, size)[space.dofmap.list[: len(values)].ravel()] = values.reshape(
+        -1, size
+    )
     target.x.scatter_forward()

@@ -5,14 +5,16 @@ import math
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_iga2.fem import backend
 from dolfinx_iga2.fem.dofs import ControlDofs
 from dolfinx_iga2.fem.element import SplineElement
-from dolfinx_iga2.fem.guards import GuardedHandle, refuse
+from dolfinx_iga2.fem.guards import GuardedHandle, refuse, refusing
 from dolfinx_iga2.fem.mesh import SplineMesh, spline_mesh
+from dolfinx_iga2.splines.atlas import Atlas, GluedBasis
 from dolfinx_iga2.splines.tensor import TensorBasis
 from dolfinx_iga2.support.arrays import Ints, integer, integers_per_direction
 from dolfinx_iga2.support.limits import (
@@ -31,11 +33,34 @@ class _SizesOnly(fem.FiniteElement):
 
     interpolation_points = basix_element
 
+    @property
+    def dtype(self) -> NoReturn:
+        """`fem.Function`'s constructor asks for it first."""
+        refuse("fem.Function, or an element's dtype,", "use iga.Function(V)")
+
+
+def _locating(V: "SplineSpace") -> Any:
+    for dim in range(V.mesh.atlas.dim + 1):
+        V.mesh.topology.create_connectivity(dim, V.mesh.atlas.dim)
+    entities = [V.control.on_entities(dim) for dim in range(V.mesh.atlas.dim + 1)]
+    return backend.locating_space(V, V.control.index_map, entities)
+
+
+_NO_POINTS = "a dof has no position. Use iga.boundary_dofs, or fem.locate_dofs_topological"
+
 
 class SplineSpace(fem.FunctionSpace):
     """A spline space, or one component of a vector-valued `parent`."""
 
-    _cpp_object = GuardedHandle()
+    _cpp_object = GuardedHandle(
+        {
+            fem.locate_dofs_topological: _locating,
+            fem.locate_dofs_geometrical: refusing("fem.locate_dofs_geometrical", _NO_POINTS),
+            dolfinx.fem.petsc.interpolation_matrix: refusing(
+                "interpolation_matrix", "use iga.to_lagrange or iga.project"
+            ),
+        }
+    )
 
     def __init__(
         self,
@@ -60,6 +85,26 @@ class SplineSpace(fem.FunctionSpace):
     def element(self) -> Any:
         """It has the sizes and the shape. Its basis is a placeholder, and is not handed out."""
         return _SizesOnly(backend.handle(self).element)
+
+    @property
+    def dofmap(self) -> fem.DofMap:
+        return fem.DofMap(backend.handle(self).dofmap)
+
+    @property
+    def dofmaps(self) -> list[fem.DofMap]:
+        return [self.dofmap]
+
+    def component(self) -> list[int]:
+        return backend.handle(self).component()
+
+    def contains(self, V: Any) -> bool:
+        return backend.handle(self).contains(backend.handle(V))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SplineSpace) and backend.handle(self) == backend.handle(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
 
     def entries(self, points: Ints) -> Ints:
         """Where this space's components at the given local control points lie in a vector."""
@@ -96,13 +141,21 @@ def spline_space(V: Any, name: str = "V") -> SplineSpace:
     return V
 
 
-def _require_room(mesh: SplineMesh, basis: TensorBasis, components: int) -> None:
-    own = (
-        20.0 * math.prod(basis.cells) * basis.local_size + 8.0 * basis.size * components
-    ) / mesh.comm.size
-    task = f"a space of {basis.size * components:,} dofs"
+def _require_room(mesh: SplineMesh, bases: Sequence[TensorBasis], components: int) -> None:
+    size, slots = sum(basis.size for basis in bases), mesh.atlas.num_cells * bases[0].local_size
+    own = (20.0 * slots + 8.0 * size * components) / mesh.comm.size
+    task = f"a space of {size * components:,} dofs"
     with shared_errors(mesh.comm):
-        require_memory(own + 40.0 * basis.size, task, "use fewer cells, or a lower degree")
+        require_memory(own + 48.0 * size, task, "use fewer cells, or a lower degree")
+
+
+def _require_like_degrees(atlas: Atlas, degrees: tuple[int, ...]) -> None:
+    for joint in atlas.interfaces:
+        if any(degrees[own] != degrees[theirs] for own, theirs, _ in joint.directions()):
+            raise ValueError(
+                f"degree={degrees} differs along {joint.first} and {joint.second}, which are "
+                "glued: give one degree"
+            )
 
 
 def functionspace(
@@ -111,7 +164,7 @@ def functionspace(
     degree: int | Sequence[int] | None = None,
     continuity: int | None = None,
 ) -> SplineSpace:
-    """The spline space of a mesh's patch.
+    """The spline space of a mesh's patches.
 
     Args:
         mesh: A mesh from `create_mesh`.
@@ -120,27 +173,30 @@ def functionspace(
             in the parameters, and at each knot as smooth as the patch and the degree allow.
         continuity: A limit on the number of continuous derivatives.
     """
-    patch = spline_mesh(mesh).patch
+    atlas = spline_mesh(mesh).atlas
     if not isinstance(shape, tuple | list) or any(isinstance(entry, str) for entry in shape):
         raise TypeError(
             f"shape must be a tuple such as (3,), not {shape!r}; the patch sets the element"
         )
     shape = tuple(integer(entry, "each entry of shape", 1) for entry in shape)
-    degrees = patch.degrees
+    degrees = atlas.degrees
     if degree is not None:
-        degrees = integers_per_direction(degree, patch.dim, "degree", 1)
+        degrees = integers_per_direction(degree, atlas.dim, "degree", 1)
     require_degrees(degrees)
     require_at_most(math.prod(shape), MOST_COMPONENTS, "the number of components in shape")
     if continuity is not None:
         continuity = integer(continuity, "continuity", 0)
     key = (ControlDofs, degrees, continuity)
     if key not in mesh.cache:
-        basis = patch.basis
-        if degrees != patch.degrees or continuity is not None:
-            basis = TensorBasis(
-                [f.with_degree(p, continuity) for f, p in zip(basis.factors, degrees)]
+        basis, bases = mesh.basis, mesh.basis.bases
+        if degrees != atlas.degrees or continuity is not None:
+            _require_like_degrees(atlas, degrees)
+            bases = tuple(
+                TensorBasis([f.with_degree(p, continuity) for f, p in zip(own.factors, degrees)])
+                for own in bases
             )
-        _require_room(mesh, basis, 1)
+        _require_room(mesh, bases, 1)
+        basis = basis if bases is basis.bases else GluedBasis(atlas, bases)
         mesh.cache[key] = ControlDofs(mesh, basis)
-    _require_room(mesh, mesh.cache[key].basis, math.prod(shape))
+    _require_room(mesh, mesh.cache[key].basis.bases, math.prod(shape))
     return SplineSpace(mesh.cache[key], shape)

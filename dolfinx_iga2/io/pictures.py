@@ -10,6 +10,7 @@ import basix
 import numpy as np
 import ufl
 
+from dolfinx_iga2.fem.mesh import SplineMesh
 from dolfinx_iga2.fem.projection import values_in_cells
 from dolfinx_iga2.io.paraview import field_mesh, on_spline_mesh
 from dolfinx_iga2.support.arrays import Floats, lattice
@@ -51,8 +52,8 @@ def _faces(field: Any, mesh: Any, displacement: Any, scale: float, cut: int | No
 
     corners, geometry = on_faces(edges), mesh.geometry
     nodes = geometry.dofmaps[0][: cells.size_local]
-    if hasattr(mesh, "patch"):
-        points = mesh.patch.jets(mesh.cell_indices, corners, 0)[0]
+    if isinstance(mesh, SplineMesh):
+        points = mesh.atlas.jets(mesh.cells, corners, 0)[0]
     else:
         cmap = geometry.cmaps[0]
         element = basix.create_element(
@@ -61,7 +62,7 @@ def _faces(field: Any, mesh: Any, displacement: Any, scale: float, cut: int | No
             cmap.degree,
             basix.LagrangeVariant(cmap.variant),
         )
-        points = element.tabulate(0, corners)[0, :, :, 0] @ geometry.x[nodes][..., :dim]
+        points = element.tabulate(0, corners)[0, :, :, 0] @ geometry.x[nodes][..., : geometry.dim]
     shown = np.ones(len(nodes), dtype=bool)
     if cut is not None:
         bounds = np.concatenate(mesh.comm.allgather(geometry.x[:, cut]))
@@ -79,7 +80,7 @@ def _faces(field: Any, mesh: Any, displacement: Any, scale: float, cut: int | No
     names = np.sort(geometry.input_global_indices[nodes[shown][:, vertices]], axis=-1)
     return _Faces(
         names.reshape(-1, 4),
-        points[shown].reshape(-1, tiles + 1, tiles + 1, dim),
+        points[shown].reshape(-1, tiles + 1, tiles + 1, geometry.dim),
         values[shown].reshape(-1, tiles, tiles),
     )
 
@@ -165,8 +166,8 @@ def plot(
     mesh = field_mesh(field)
     if mesh.topology.cell_name() not in ("quadrilateral", "hexahedron"):
         raise ValueError("plot draws 2D and 3D patches; in 1D, plot the values of iga.evaluate")
-    if cut not in (None, *range(mesh.topology.dim)):
-        raise ValueError(f"cut must be an axis below {mesh.topology.dim}, or None; it is {cut!r}")
+    if cut not in (None, *range(mesh.geometry.dim)):
+        raise ValueError(f"cut must be an axis below {mesh.geometry.dim}, or None; it is {cut!r}")
     parts = mesh.comm.gather(_faces(field, mesh, displacement, scale, cut))
     with shared_errors(mesh.comm):
         if parts is None:

@@ -1,9 +1,12 @@
 """Numbers that tell one macro problem from another, on any number of ranks and in any release."""
 
 import itertools
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
+from dolfinx_iga2.fem.symmetry import symmetries
 from dolfinx_iga2.macro.evaluator import StressEvaluator
 from dolfinx_iga2.macro.points import MaterialPoints
 from dolfinx_iga2.macro.problem import Run
@@ -21,9 +24,9 @@ def region_prefix(stress: StressEvaluator, label: int) -> str:
 def problem_signature(system: System, run: Run) -> Arrays:
     """The residual, conditions and a callback are known by their values at a scattered state."""
     stress, V = system.stress, system.space
-    patch, dofs, kinematics = V.mesh.patch, V.control, stress.kinematics
+    patches, dofs, kinematics = V.mesh.patches, V.control, stress.kinematics
     dim, inputs, amounts = (
-        patch.dim,
+        V.mesh.atlas.dim,
         kinematics.inputs,
         scattered(stress.gauss.total)[stress.gauss.numbers],
     )
@@ -34,15 +37,22 @@ def problem_signature(system: System, run: Run) -> Arrays:
     def sketch(values: Floats) -> Floats:
         return scattered(8, values.size) @ values.ravel()
 
+    def joined(parts: Iterable[Any]) -> Floats:
+        return np.concatenate([np.zeros(0), *map(np.ravel, parts)])
+
     signature = {
-        "macro mesh": np.r_[patch.cells, patch.degrees, dofs.basis.shape, dofs.basis.degrees] + 0.0,
-        "knots": np.concatenate(patch.knots),
-        "geometry": sketch(patch.control_points),
-        "weights": sketch(np.ones(0) if patch.weights is None else patch.weights),
+        "macro mesh": joined(
+            [p.cells, p.degrees, b.shape, b.degrees] for p, b in zip(patches, dofs.basis.bases)
+        ),
+        "knots": joined(knots for patch in patches for knots in patch.knots),
+        "geometry": sketch(joined(patch.control_points for patch in patches)),
+        "weights": sketch(joined(p.weights for p in patches if p.weights is not None)),
         "order of the continuum": np.array([float(inputs.order)]),
         "load steps": run.loads,
         "supports": sketch(everywhere(system.fixed.astype(float))),
     }
+    if mirrors := sorted(side for bc in symmetries(system.bcs) for side in bc.normals):
+        signature["lines of symmetry"] = joined(mirrors)
     if run.times is not None:
         signature["times"] = run.times
     start, forces, values = stress.u.x.array.copy(), [], []

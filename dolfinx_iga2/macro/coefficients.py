@@ -27,7 +27,7 @@ class StressCoefficients:
                 self.tensor(member.rank)
 
     def _function(self, rank: int, name: str) -> fem.Function:
-        function = self._gauss.function((self._gauss.mesh.patch.dim,) * (rank + 1), name)
+        function = self._gauss.function((self._gauss.mesh.atlas.dim,) * (rank + 1), name)
         function.source, function.void_cells = self._source, self._void_cells
         return function
 

@@ -18,8 +18,9 @@ def volume_projections(V: SplineSpace, gauss: GaussPoints, rows: Any, phases: Ph
     numbers.reshape(-1)[rows], is_soft.reshape(-1)[rows] = phases.numbers, phases.is_soft
     degrees = []
     for points in ((numbers >= 0) & ~is_soft, numbers >= 0):
-        whole = volume_degrees(mesh.on_patch(points.any(axis=1)), V.control.basis.factors)
-        degrees.append(whole[tuple(mesh.cell_indices.T)])
+        pairs = zip(mesh.atlas.on_patches(mesh.gathered(points.any(axis=1))), V.control.basis.bases)
+        whole = [volume_degrees(solid, own.factors).reshape(-1, own.dim) for solid, own in pairs]
+        degrees.append(np.concatenate(whole)[mesh.cells])
     projections = np.zeros((*shape, shape[1]))
     for phase in np.setdiff1d(numbers, -1):
         weights, own = (

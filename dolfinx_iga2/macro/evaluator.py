@@ -14,9 +14,11 @@ from dolfinx_iga2.fem.function import Function
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.macro.coefficients import StressCoefficients
 from dolfinx_iga2.macro.kinematics import Kinematics
+from dolfinx_iga2.macro.lifting import Lifting
 from dolfinx_iga2.macro.parameters import ParameterFields
 from dolfinx_iga2.macro.points import MaterialPoints, describe_point
 from dolfinx_iga2.macro.regions import assign_materials
+from dolfinx_iga2.splines.atlas import Side
 from dolfinx_iga2.support.arrays import Floats, Ints
 from dolfinx_iga2.support.limits import require_memory
 from dolfinx_iga2.support.parallel import on_all_ranks, shared_errors
@@ -43,7 +45,7 @@ class StressEvaluator:
         has_mean_dilatation: bool | None,
     ) -> None:
         V = u.function_space
-        self.u, self.comm, self.dim, self.level = u, V.mesh.comm, V.mesh.patch.dim, 0
+        self.u, self.comm, self.dim, self.level = u, V.mesh.comm, V.mesh.atlas.dim, 0
         self.gauss = gauss = GaussPoints(V.mesh, V.control.degree + 1)
         given = material.values() if isinstance(material, Mapping) else [material]
         has_voids = any(getattr(own, "has_voids", False) for own in given)
@@ -61,7 +63,7 @@ class StressEvaluator:
             voids[points.rows] = False
         self.void_cells = voids.reshape(-1, len(gauss.weights)).all(axis=1)
         self.coefficients = StressCoefficients(
-            gauss, self, V.control.basis.continuity, self.void_cells
+            gauss, self, V.control.basis.inner_continuity, self.void_cells
         )
         kinds = [points.material for points in self.regions.values()]
         self.parameter_names = names = all_names(own.parameters for own in kinds)
@@ -74,7 +76,7 @@ class StressEvaluator:
         self.show_variables()
         self.report: Report = silent
         self._kinematics: Kinematics | None = None
-        self._order = 0
+        self._continuum: tuple[int, dict[Side, Any]] = 0, {}
         # The displacement of an evaluation that only a reader has asked for.
         self._unasked: Floats | None = None
 
@@ -89,20 +91,26 @@ class StressEvaluator:
         with shared_errors(self.comm):
             require_memory(needed / self.comm.size, task, "use fewer cells or more machines")
 
-    def set_order(self, order: int) -> None:
-        """That of the continuum. A material that needs a higher gradient still gets it."""
-        if order == self._order:
+    def set_order(self, order: int, mirrors: Mapping[Side, Any] | None = None) -> None:
+        """That of the continuum. A material that needs a higher gradient still gets it.
+
+        From the second order on, slopes are coupled, and held at the sides of symmetry.
+        """
+        V, mirrors = self.u.function_space, dict(mirrors or {})
+        if (order, mirrors) == self._continuum:
             return
         highest = max(points.set_order(order) for points in self.regions.values())
         if self._kinematics is None or self._kinematics.inputs.order != highest:
             self._require_room(highest, sum(len(p.sharing.numbers) for p in self.regions.values()))
-            self._kinematics = Kinematics(self.u.function_space, self.gauss, highest)
-        self._order = order
+            self._kinematics = Kinematics(V, self.gauss, highest)
+        self._kinematics.lifting, self._continuum = None, (order, mirrors)
+        if order > 1 and (mirrors or V.control.basis.continuity < 1):
+            self._kinematics.lifting = Lifting(V, self.gauss, highest, self.void_cells, mirrors)
 
     @property
     def kinematics(self) -> Kinematics:
         if self._kinematics is None:
-            self.set_order(2 if self.u.function_space.control.basis.continuity >= 1 else 1)
+            self.set_order(2 if self.u.function_space.control.basis.inner_continuity >= 1 else 1)
         assert self._kinematics is not None
         return self._kinematics
 

@@ -9,18 +9,25 @@ from dolfinx_iga2.contract.dilatation import Coupling
 from dolfinx_iga2.contract.inputs import gradients
 from dolfinx_iga2.fem.quadrature import GaussPoints
 from dolfinx_iga2.fem.space import SplineSpace
+from dolfinx_iga2.macro.lifting import Lifting
 from dolfinx_iga2.splines.physical import tabulate_physical
 from dolfinx_iga2.support.arrays import Bools, Floats, Ints, chunks
 
 
 class Kinematics:
-    """The operator B from a cell's control values to the packed strain at its Gauss points."""
+    """The operator B from a cell's control values to the packed strain at its Gauss points.
+
+    Attributes:
+        lifting: What the jumps of slopes add to it, if they are coupled.
+    """
+
+    lifting: Lifting | None = None
 
     def __init__(
         self, V: SplineSpace, points: GaussPoints, order: int, cells: Bools | slice = slice(None)
     ) -> None:
-        mesh, basis, indices = V.mesh, V.control.basis, V.mesh.cell_indices[cells]
-        self.dim, self._dofs = basis.dim, V.control.cell_dofs[cells]
+        mesh, basis, indices = V.mesh, V.control.basis, V.mesh.cells[cells]
+        self.dim, self._dofs = basis.dim, V.control.cell_dofs[: len(mesh.cells)][cells]
         self.inputs = gradients(self.dim, order)
         shape = (
             len(indices),
@@ -31,7 +38,7 @@ class Kinematics:
         self._table, self._weights = np.empty(shape), points.volumes[cells]
         for part in chunks(shape[0], int(np.prod(shape[1:]))):
             own = indices[part]
-            table = tabulate_physical(mesh.patch, basis, own, points.local, order)
+            table = tabulate_physical(basis, own, points.local, order)
             self._table[part] = table[:, :, 1:]
         volume = mesh.comm.allreduce(self._weights.sum())
         self.cell_size = (volume / mesh.comm.allreduce(len(indices))) ** (1 / self.dim)
@@ -39,10 +46,12 @@ class Kinematics:
     def strains(self, displacement: Floats) -> Floats:
         values = displacement.reshape(-1, self.dim)[self._dofs]
         derivatives = self._table @ (values - values[:, :1])[:, None]
+        if self.lifting is not None:
+            self.lifting.add_strains(displacement, derivatives)
         return derivatives.reshape(-1, self.inputs.size) + self.inputs.rest
 
     def add_forces(self, stress: Floats, forces: Floats) -> None:
-        """Add ∫ Bᵀ stress to a local vector."""
+        """Add ∫ Bᵀ stress to a local vector, without the lifting."""
         weighted = stress.reshape(*self._table.shape[:3], self.dim) * self._weights[..., None, None]
         local = (self._table.mT @ weighted).sum(axis=1)
         np.add.at(forces.reshape(-1, self.dim), self._dofs, local)
@@ -81,3 +90,5 @@ class Kinematics:
                 values[:count] += shared.reshape(count, *values.shape[1:])
             for nodes, own in zip(dofs[part], values):
                 matrix.setValuesBlockedLocal(nodes, nodes, own, PETSc.InsertMode.ADD)
+        if self.lifting is not None:
+            self.lifting.add_stiffness(self._table, tangents, factor, matrix)

@@ -96,7 +96,7 @@ class LinearSolves:
         self.forget()
         if not self._is_fresh:
             return
-        system, shape = self._system, sorted(self._system.space.control.basis.shape)
+        system, shape = self._system, _shape(self._system)
         needed = _FACTOR_BYTES * _cut(system) ** 2 * shape[-1] / shape[-2] / system.comm.size
         if not on_all_ranks(system.comm, needed <= memory_per_rank()):
             raise ConvergenceError(
@@ -121,10 +121,18 @@ def _direct_options(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
     return options
 
 
+def _shape(system: System) -> list[float]:
+    """The functions along each direction, in ascending order. Several patches count as a cube."""
+    basis = system.space.control.basis
+    if len(basis.bases) > 1:
+        return [basis.size ** (1 / basis.dim)] * basis.dim
+    return sorted(map(float, basis.bases[0].shape))
+
+
 def _cut(system: System) -> float:
     """The unknowns that part the mesh across its longest direction."""
     basis, unknowns = system.space.control.basis, system.comm.allreduce(int(system.free.sum()))
-    return min(basis.continuity + 1, *basis.degrees) * unknowns / max(basis.shape)
+    return min(basis.inner_continuity + 1, *basis.degrees) * unknowns / _shape(system)[-1]
 
 
 def _attach_rigid_motions(system: System, matrix: PETSc.Mat) -> None:

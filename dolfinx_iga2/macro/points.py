@@ -61,7 +61,7 @@ class MaterialPoints:
         memory: float,
         has_mean_dilatation: bool | None,
     ) -> None:
-        self.comm, self.solves_cells, dim = V.mesh.comm, material.solves_cells, V.mesh.patch.dim
+        self.comm, self.solves_cells, dim = V.mesh.comm, material.solves_cells, V.mesh.atlas.dim
         self._take(own, gauss, coordinates)
         with shared_errors(self.comm):
             self.material = material.at_points(dim, self.comm, len(self._where), memory)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from dolfinx_iga2.contract.material import silent
 from dolfinx_iga2.contract.parameters import INSTANT, TIME_STEP, step_times
-from dolfinx_iga2.fem.boundary import SIDES, Sides, points_near, side_numbers
+from dolfinx_iga2.fem.boundary import Sides, named_sides, points_near
 from dolfinx_iga2.fem.dirichlet import update_all
 from dolfinx_iga2.macro.newton import Newton, NewtonError
 from dolfinx_iga2.macro.progress import Progress
@@ -147,7 +147,7 @@ class MacroProblem:
         display = Progress(progress and system.comm.rank == 0, len(run.loads) - 1, rves)
         with one_blas_thread(), display.deferring_interrupts(), contextlib.ExitStack() as leaving:
             leaving.callback(self._newton.drop_factorisation)
-            system.stress.set_order(system.order)
+            system.take_up()
             for source in system.other_sources:
                 source.refresh()
             save = checkpoint and checkpoint.attach(system, run)
@@ -251,6 +251,7 @@ class MacroProblem:
     def reaction(self, support: fem.DirichletBC | Sides) -> Floats:
         """The total force that a Dirichlet condition, or the supports on some sides, exert on u."""
         system, dim = self._system, self._system.space.block_size
+        system.take_up()
         system.stress.refresh()
         if isinstance(support, fem.DirichletBC):
             dofs = system.owned_dofs(support)
@@ -264,10 +265,11 @@ class MacroProblem:
         system, V = self._system, self._system.space
         held = [np.zeros(0, dtype=int)]
         for side, component in itertools.product(
-            side_numbers(V.mesh.patch, sides), range(V.block_size)
+            named_sides(V.mesh.atlas, sides), range(V.block_size)
         ):
-            for layers in range(1, min(3, V.control.basis.shape[side // 2] // 2) + 1):
-                dofs = points_near(V, SIDES[side], layers) * V.block_size + component
+            behind = V.control.basis.bases[side.patch].shape[side.direction]
+            for layers in range(1, min(3, behind // 2) + 1):
+                dofs = points_near(V, [side], layers) * V.block_size + component
                 dofs = dofs[dofs < system.owned]
                 if layers > 1 and not on_all_ranks(system.comm, system.fixed[dofs].all()):
                     break

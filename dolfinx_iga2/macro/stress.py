@@ -58,7 +58,9 @@ class HomogenizedStress:
     ) -> None:
         if not isinstance(u, Function):
             raise TypeError(f"u must be an iga.Function, not {type(u).__name__}")
-        dim = u.function_space.mesh.patch.dim
+        dim, gdim = u.function_space.mesh.atlas.dim, u.function_space.mesh.atlas.gdim
+        if gdim > dim:
+            raise ValueError("u must live on a plane body or a solid, not on a surface or a curve")
         if dim == 1 or u.ufl_shape != (dim,):
             raise ValueError(
                 f"u must be a displacement in 2D or 3D, but has shape {u.ufl_shape} on a {dim}D "

@@ -12,11 +12,11 @@ from dolfinx_iga2.support.arrays import Floats
 def rigid_motions(system: System) -> tuple[list[str], Floats]:
     """Their names, and their owned entries as columns."""
     V = system.space
-    patch, dim = V.mesh.patch, V.mesh.patch.dim
+    patches, dim = V.mesh.patches, V.mesh.atlas.dim
     names = [f"translate along {'xyz'[k]}" for k in range(dim)]
     motions = [np.tile(unit, V.control.num_owned) for unit in np.eye(dim)]
-    if not any(patch.periodic):
-        corners = patch.control_points.reshape(-1, dim)
+    if not any(any(patch.periodic) for patch in patches):
+        corners = np.vstack([patch.control_points.reshape(-1, dim) for patch in patches])
         position = Function(V)
         position.interpolate(
             lambda x: (x - corners.mean(axis=0)[:, None]) / np.ptp(corners, axis=0).max()

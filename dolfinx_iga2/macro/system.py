@@ -12,13 +12,19 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_iga2.fem import backend
+from dolfinx_iga2.fem.facets import InteriorFacets
 from dolfinx_iga2.fem.forms import unwatched_form
+from dolfinx_iga2.fem.manifold import expanded
 from dolfinx_iga2.fem.sources import sources_of
+from dolfinx_iga2.fem.symmetry import symmetries
 from dolfinx_iga2.macro.evaluator import StressEvaluator
 from dolfinx_iga2.macro.voids import JacobianThroughVoids, Voids
 from dolfinx_iga2.splines.jets import multi_indices
 from dolfinx_iga2.support.arrays import Bools, Floats, scattered
 from dolfinx_iga2.support.parallel import on_all_ranks
+
+# A probe of the residual exceeds what is in it by this factor, so that round-off stays small.
+_PROBE = 1e3
 
 
 def _stress_order(residual: Any, stress: StressEvaluator) -> int:
@@ -69,7 +75,8 @@ class System:
                 raise ValueError("a condition in bcs belongs to another space than u")
             self.fixed[self.owned_dofs(bc)] = True
         self.order = _stress_order(residual, stress)
-        stress.set_order(self.order)
+        self._mirrors = {s: odd for bc in symmetries(self.bcs) for s, odd in bc.normals.items()}
+        self.take_up()
         self._residual, self._trial = residual, ufl.TrialFunction(V)
         self.other_sources = [s for s in sources_of(residual.coefficients()) if s is not stress]
         if any(source.u is self.u for source in self.other_sources):
@@ -77,13 +84,18 @@ class System:
                 "residual holds a second HomogenizedStress of u, which nothing would update: give "
                 "one of them all materials, as HomogenizedStress(u, {0: a, 1: b}, regions=…)"
             )
-        self._form = unwatched_form(residual)
+        self._form = unwatched_form(residual, coupled=int(self.order > 1))
         other_terms = ufl.derivative(residual, self.u, self._trial)
         self._other_terms = unwatched_form(other_terms)
         nodes = V.control.summed_over_supports(1.0 - stress.void_cells) == 0
         self.unsupported = np.repeat(nodes, V.block_size)[: self.owned]
         self.free = ~(self.fixed | self.unsupported)
-        self.operator = self.matrix = backend.create_cell_matrix(V, without=nodes)
+        lifting, pairs = stress.kinematics.lifting, [np.zeros((0, 2), dtype=int)]
+        pairs += [] if lifting is None else [lifting.coupled_cells()]
+        if residual.integrals_by_type("interior_facet"):
+            pairs.append(InteriorFacets.of(V.mesh).pairs[:, ::2])
+        coupled = np.concatenate(pairs)
+        self.operator = self.matrix = backend.create_cell_matrix(V, without=nodes, pairs=coupled)
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._vector = dolfinx.la.vector(V.dofmap.index_map, V.block_size)
         self._probed: tuple[object, Floats, Floats] | None = None
@@ -91,11 +103,15 @@ class System:
         self._in_voids: PETSc.Mat | None = None
         if not on_all_ranks(self.comm, not (following := self.unsupported & ~self.fixed).any()):
             self._voids = Voids(V, stress.gauss, stress.void_cells, following)
-            if not ufl.algorithms.expand_derivatives(other_terms).empty():
-                self._in_voids = backend.create_cell_matrix(V)
+            if not expanded(other_terms, V.mesh).empty():
+                self._in_voids = backend.create_cell_matrix(V, pairs=coupled)
                 shell = JacobianThroughVoids(self._voids, self.matrix, self._in_voids, self.free)
                 self.operator = PETSc.Mat().createPython(self.matrix.sizes, shell, self.comm)
                 self.operator.setUp()
+
+    def take_up(self) -> None:
+        """Make the stress this problem's: another one may have used it since."""
+        self.stress.set_order(self.order, self._mirrors)
 
     def destroy(self) -> None:
         for item in (self.operator, self.matrix, self._in_voids, self._voids):
@@ -137,14 +153,31 @@ class System:
         return self.comm.allreduce(left.T @ right)
 
     def forces(self) -> Floats:
-        """The residual's owned entries, for the stress as it stands."""
+        """The owned entries of the user's residual, for the stress as it stands."""
         self._vector.array[:] = 0.0
         fem.assemble_vector(self._vector.array, self._form)
         return self._summed()
 
     def forces_on_solid(self) -> Floats:
-        """The same, once the loads on voids have gone to the solid."""
-        return self.forces() if self._voids is None else self._voids.handed_on(self.forces())
+        """With the coupling of slopes, and once the loads on voids have gone to the solid."""
+        forces, lifting = self.forces(), self.stress.kinematics.lifting
+        if lifting is not None:
+            stress = self.stress.response().stress
+            if not on_all_ranks(self.comm, not stress.any()):
+                factor = self._required(self._virtual_work_factor())
+                self._vector.array[:] = 0.0
+                lifting.add_forces(stress, self._vector.array)
+                forces += factor * self._summed()
+        return forces if self._voids is None else self._voids.handed_on(forces)
+
+    def _required(self, factor: float | None) -> float:
+        if factor is None:
+            raise ValueError(
+                "with mean dilatation, with slopes to couple or with a line of symmetry, the "
+                "residual must hold the stresses as plain virtual work, times a constant. For any "
+                'other use, take one smooth patch and pass dilatation="point" to the stress'
+            )
+        return factor
 
     def prescribed(self) -> Floats:
         """The owned entries of u, with the boundary values put in."""
@@ -159,7 +192,9 @@ class System:
         dolfinx.fem.petsc.assemble_matrix(self.matrix, self._other_terms)
 
     def assemble_jacobian(self) -> None:
-        stress, factor = self.stress, self._virtual_work_factor()
+        stress, factor = self.stress, self._virtual_work_factor(self.stress.typical_modulus())
+        if stress.kinematics.lifting or any(p.has_mean_dilatation for p in stress.regions.values()):
+            self._required(factor)
         self.assemble_other_terms()
         if self._in_voids is not None:
             self._in_voids.zeroEntries()
@@ -167,34 +202,32 @@ class System:
             self._in_voids.assemble()
         if factor is None:
             moduli, general = self._general_jacobian
-            tangents, coupling = stress.tangents(np.arange(len(stress.void_cells)))
-            if coupling is not None:
-                raise ValueError(
-                    "with mean dilatation the residual must hold the stress as plain virtual work, "
-                    'times a constant: for any other use pass dilatation="point" to the stress'
-                )
-            stress.gauss.assign(moduli, tangents)
+            stress.gauss.assign(moduli, stress.tangents(np.arange(len(stress.void_cells)))[0])
             dolfinx.fem.petsc.assemble_matrix(self.matrix, general)
         else:
             solid = np.flatnonzero(~stress.void_cells)
             stress.kinematics.add_stiffness(solid, stress.tangents, factor, self.matrix)
         self.matrix.assemble()
 
-    def _virtual_work_factor(self) -> float | None:
+    def _virtual_work_factor(self, modulus: float = 0.0) -> float | None:
         """c, if the stress enters the residual as c ∫ (P : ∇v + Q ⋮ ∇∇v + …); else None.
 
-        The residual is asked, with a scattered change of the stress: a wrong answer here could
-        slow Newton down, but not change what it converges to.
+        The residual is asked, with a scattered change of the stress that is large enough to show
+        beside the loads and the stress itself.
         """
         stress, kinematics = self.stress, self.stress.kinematics
-        inputs, response, scale = kinematics.inputs, stress.response(), stress.typical_modulus()
+        inputs, response = kinematics.inputs, stress.response()
         if self._probed is None or self._probed[0] is not kinematics:
             unit = inputs.length_powers(kinematics.cell_size) * scattered(*response.stress.shape)
             self._vector.array[:] = 0.0
             kinematics.add_forces(unit, self._vector.array)
             self._probed = kinematics, unit, self._summed()
-        change, expected = (scale * part for part in self._probed[1:])
-        before = self.forces()
+        (_, unit, forces), before = self._probed, self.forces()
+        own = response.stress / inputs.length_powers(kinematics.cell_size)
+        sizes = self.comm.allgather(np.abs(own).max(initial=0))
+        loads = np.sqrt(self.dot(before, before) / self.dot(forces, forces))
+        scale = max(modulus, _PROBE * max(loads, *sizes))
+        change, expected = scale * unit, scale * forces
         stress.coefficients.write_stress(inputs, response.stress + change)
         actual = self.forces() - before
         stress.coefficients.write_stress(inputs, response.stress)

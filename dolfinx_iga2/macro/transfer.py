@@ -1,6 +1,7 @@
 """Hand each Gauss point of a refined problem the state of the nearest coarse one."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.spatial
@@ -13,16 +14,27 @@ from dolfinx_iga2.support.archive import first_difference
 from dolfinx_iga2.support.arrays import Floats, Ints
 
 
-def _nearest_points(gauss: GaussPoints, among: Ints, parameters: Floats) -> Ints:
+def _positions(gauss: GaussPoints, numbers: Ints) -> Floats:
+    cells, slots = np.divmod(numbers, len(gauss.weights))
+    return gauss.mesh.atlas.jets(cells, gauss.local[slots, None], 0)[0, :, 0]
+
+
+def _nearest_points(coarse: GaussPoints, among: Ints, fine: GaussPoints, numbers: Ints) -> Ints:
     """The nearest in the cell that holds each point; where that has another material, anywhere."""
-    patch = gauss.mesh.patch
-    cells, local = patch.geometry.locate(parameters)
-    slots = np.linalg.norm(local[:, None] - gauss.local, axis=-1).argmin(axis=1)
-    numbers = np.ravel_multi_index(tuple(cells.T), patch.cells) * len(gauss.weights) + slots
-    if (foreign := ~np.isin(numbers, among)).any():
-        tree = scipy.spatial.KDTree(patch(gauss.parameters(among)))
-        numbers[foreign] = among[tree.query(patch(parameters[foreign]))[1]]
-    return numbers
+    cells, slots = np.divmod(numbers, len(fine.weights))
+
+    def in_patch(k: int, where: Any, indices: Ints) -> Ints:
+        lines = zip(fine.mesh.patches[k].geometry.factors, indices.T, fine.local[slots[where]].T)
+        parameters = np.stack([f.breaks[own] + f.widths[own] * at for f, own, at in lines], axis=1)
+        holding, local = coarse.mesh.patches[k].geometry.locate(parameters)
+        nearest = np.linalg.norm(local[:, None] - coarse.local, axis=-1).argmin(axis=1)
+        return coarse.mesh.atlas.numbers(k, holding) * len(coarse.weights) + nearest
+
+    found = fine.mesh.atlas.by_cell(cells, in_patch)
+    if (foreign := ~np.isin(found, among)).any():
+        tree = scipy.spatial.KDTree(_positions(coarse, among))
+        found[foreign] = among[tree.query(_positions(fine, numbers[foreign]))[1]]
+    return found
 
 
 def _pairs(
@@ -43,12 +55,9 @@ def _has_law_history(points: MaterialPoints, source: MaterialPoints) -> bool:
 
 def require_transferable(fine: StressEvaluator, coarse: StressEvaluator) -> None:
     """Another point's variables would be out of equilibrium, and off their yield surface."""
-    mine, theirs = fine.gauss.mesh.patch, coarse.gauss.mesh.patch
-    numbers = np.arange(fine.gauss.total)
-    is_same_mesh = (
-        (mine.cells, fine.gauss.total) == (theirs.cells, coarse.gauss.total)
-        and mine.is_same_map(theirs)
-        and np.allclose(fine.gauss.parameters(numbers), coarse.gauss.parameters(numbers))
+    mine, theirs = ([k for p in s.gauss.mesh.patches for k in p.knots] for s in (fine, coarse))
+    is_same_mesh = fine.gauss.total == coarse.gauss.total and all(
+        np.array_equal(np.unique(a), np.unique(b)) for a, b in zip(mine, theirs)
     )
     for points, source in _pairs(fine, coarse):
         if source is None or not _has_law_history(points, source):
@@ -70,10 +79,8 @@ def inherit_states(fine: StressEvaluator, coarse: StressEvaluator) -> None:
         state = MaterialState()
         is_law = points.material.has_history or (source and source.material.has_history)
         if source is not None and (not is_law or _has_law_history(points, source)):
-            parameters = fine.gauss.parameters(points.stateful_numbers())
-            state = source.fetch_state(
-                _nearest_points(coarse.gauss, source.sharing.numbers, parameters)
-            )
+            among, wanted = source.sharing.numbers, points.stateful_numbers()
+            state = source.fetch_state(_nearest_points(coarse.gauss, among, fine.gauss, wanted))
         points.set_state(state)
         if is_law:
             points.forget()

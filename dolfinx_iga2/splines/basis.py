@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -61,7 +61,7 @@ class Basis:
 
     @classmethod
     def from_knots(cls, knots: ArrayLike, degree: int, name: str = "knots") -> Self:
-        """The basis of an open knot vector."""
+        """The basis of a knot vector, whose ends are repeated as often as an open one's."""
         values = finite_array(knots, name)
         if values.ndim != 1 or len(values) < 2 or np.ptp(values) == 0:
             raise ValueError(f"{name} must be a flat sequence that spans an interval: {knots!r}")
@@ -70,11 +70,10 @@ class Basis:
             raise ValueError(f"{name} must not decrease, but does after {values[gaps.argmin()]}")
         starts = np.flatnonzero(np.r_[True, gaps > tolerance])
         breaks, multiplicities = values[starts], np.diff(starts, append=len(values))
-        if multiplicities[0] != degree + 1 or multiplicities[-1] != degree + 1:
+        if (most := multiplicities[[0, -1]].max()) > degree + 1:
             raise ValueError(
-                f"{name} must be open (clamped), in a periodic direction too: repeat the first "
-                f"and the last knot degree + 1 = {degree + 1} times, not {multiplicities[0]} and "
-                f"{multiplicities[-1]} times"
+                f"{name} has an end {most} times, but an open (clamped) one has it only degree + 1 "
+                f"= {degree + 1} times"
             )
         if (multiplicities[1:-1] > degree).any():
             worst = 1 + multiplicities[1:-1].argmax()
@@ -82,7 +81,29 @@ class Basis:
                 f"{name} has {breaks[worst]} {multiplicities[worst]} times, which tears the "
                 f"spline apart: an inner knot's multiplicity is at most the degree, {degree}"
             )
+        multiplicities[[0, -1]] = degree + 1
         return cls(degree, breaks, multiplicities)
+
+    @classmethod
+    def clamped(cls, knots: ArrayLike, degree: int, name: str) -> tuple[Self, Any]:
+        """The open basis on the range where a knot vector's splines sum to 1.
+
+        And the matrix from their coefficients to its own: None if the vector is open already.
+        """
+        whole, values = cls.from_knots(knots, degree, name), np.asarray(knots, dtype=float)
+        if len(values) == len(whole.knots):
+            return whole, None
+        before = degree + 1 - int((values <= values[0] + knot_tolerance(values)).sum())
+        count = len(values) - degree - 1
+        first, last = np.searchsorted(whole.breaks, whole.knots[[before + degree, before + count]])
+        if count <= degree or first >= last:
+            raise ValueError(
+                f"{name} is too short for degree {degree}: for an open (clamped) one, repeat the "
+                f"first and the last knot degree + 1 = {degree + 1} times"
+            )
+        multiplicities = np.r_[degree + 1, whole.multiplicities[first + 1 : last], degree + 1]
+        own = cls(degree, whole.breaks[first : last + 1], multiplicities)
+        return own, whole.coefficients_in(own)[:, before : before + count]
 
     @classmethod
     def uniform(cls, degree: int, cells: int, multiplicity: int = 1) -> Self:
@@ -205,6 +226,13 @@ class Basis:
         """Each function's mean inner knot: where interpolation is well posed."""
         means, start, end = self.anchors[1].mean(axis=1), self.breaks[0], self.breaks[-1]
         return start + (means - start) % (end - start) if self.periodic else means.clip(start, end)
+
+    def mirrored(self) -> Ints:
+        """Its functions in the order that they have when seen from the other end."""
+        backwards = np.arange(self.size)[::-1]
+        if not self.periodic:
+            return backwards
+        return (backwards + self.degree + 1 - self.multiplicities[0]) % self.size
 
     def contains(self, coarse: "Basis") -> bool:
         """Whether every spline of `coarse` is one of this basis."""

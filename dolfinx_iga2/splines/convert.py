@@ -8,19 +8,29 @@ import numpy as np
 from dolfinx_iga2.splines.patch import Patch
 
 
-def as_patch(spline: Any, periodic: bool | Sequence[bool] = False) -> Patch:
+def as_patch(spline: Any, periodic: bool | Sequence[bool] = False) -> Any:
     """The patch of a splinepy spline, or of a geomdl curve, surface or volume.
 
-    A curve or surface may have more coordinates than directions if the extra ones are constant.
+    A `Multipatch` or a geomdl container gives a list of patches. Last coordinates that are the same
+    everywhere are dropped, so that a flat surface is a plane body.
     """
     several = getattr(spline, "patches", None)
     if several is None and type(spline).__name__.endswith("Container"):
         several = spline
-    if several is not None:
-        raise TypeError(
-            f"the {type(spline).__name__} holds {len(several)} patches, and a mesh has only one: "
-            "convert one of them"
-        )
+    parts = [_read(own) for own in ([spline] if several is None else several)]
+    if len({net.shape[-1] for _, _, net, _ in parts}) != 1:
+        raise ValueError(f"the {type(spline).__name__} is empty, or mixes numbers of coordinates")
+    spread = np.ptp(np.vstack([net.reshape(-1, net.shape[-1]) for _, _, net, _ in parts]), axis=0)
+    moving = np.flatnonzero(spread > 1e-13 * spread.max()).max(initial=0) + 1
+    patches = [
+        Patch(knots, degrees, net[..., : max(moving, len(degrees))], weights, periodic)
+        for knots, degrees, net, weights in parts
+    ]
+    return patches[0] if several is None else patches
+
+
+def _read(spline: Any) -> tuple[list[Any], list[int], np.ndarray, np.ndarray | None]:
+    """Its knots, degrees, control points and weights."""
     if trims := getattr(spline, "trims", ()):
         raise ValueError(
             f"the surface has {len(trims)} trim curve(s), and a patch cannot be trimmed: model "
@@ -48,12 +58,4 @@ def as_patch(spline: Any, periodic: bool | Sequence[bool] = False) -> Patch:
         values = np.asarray(flat, dtype=float).reshape(*counts, -1)
         return np.moveaxis(values, range(dim), slowest_first)
 
-    net = as_net(points)
-    spread = np.ptp(net.reshape(-1, net.shape[-1]), axis=0)
-    if (spread[dim:] > 1e-13 * spread.max()).any():
-        raise ValueError(
-            f"the spline has {dim} directions but moves in {net.shape[-1]} coordinates; "
-            "curves in the plane and surfaces in space are not supported"
-        )
-    weights = None if weights is None else as_net(weights)[..., 0]
-    return Patch(knots, degrees, net[..., :dim], weights, periodic)
+    return knots, degrees, as_net(points), None if weights is None else as_net(weights)[..., 0]

@@ -85,3 +85,21 @@ def product_rule(dim: int, order: int) -> Floats:
             lower = tuple(power - (k == c) for k, power in enumerate(alpha))
             matrices[c, row, indices.index(lower)] = alpha[c]
     return matrices
+
+
+def lowered(jet: Floats, dim: int, order: int) -> Floats:
+    """[direction, jet, …]: the jets of this order of the first derivatives."""
+    indices = multi_indices(dim, order + 1)
+    raised = np.array(multi_indices(dim, order)) + np.eye(dim, dtype=int)[:, None]
+    return jet[
+        np.array([[indices.index(tuple(index)) for index in row] for row in raised.tolist()])
+    ]
+
+
+def spanned(jacobians: Floats) -> Floats:
+    """The volume, area or length that each one's columns span."""
+    if jacobians.shape[-1] == jacobians.shape[-2]:
+        return np.abs(np.linalg.det(jacobians))
+    if jacobians.shape[-1] == 1:
+        return np.linalg.norm(jacobians[..., 0], axis=-1)
+    return np.linalg.norm(np.cross(jacobians[..., 0], jacobians[..., 1]), axis=-1)

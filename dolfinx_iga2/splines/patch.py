@@ -23,12 +23,13 @@ from dolfinx_iga2.support.limits import MOST_CELLS, require_at_most, require_deg
 
 
 class Patch:
-    """A spline map from a box of parameters onto a domain of the same dimension, 1, 2 or 3.
+    """A spline map from a box of parameters onto a curve, a surface or a solid.
 
     Args:
-        knots: One open knot vector for each direction.
+        knots: One knot vector for each direction. One that is not open is clamped, exactly.
         degrees: One degree, or one for each direction.
-        control_points: `control_points[i, j, k]` is a point, not multiplied by its weight.
+        control_points: `control_points[i, j, k]` is a point, not multiplied by its weight. It
+            may have more coordinates than the patch has directions.
         weights: Positive NURBS weights, indexed like the points.
         periodic: Directions in which function spaces wrap around. The two sides must coincide,
             as in a ring, or be shifted copies of each other.
@@ -49,23 +50,32 @@ class Patch:
             raise ValueError("knots must list 1, 2 or 3 knot vectors; in 1D write [knot_vector]")
         dim = len(knots)
         require_degrees(each := integers_per_direction(degrees, dim, "degree", 1))
-        factors = [Basis.from_knots(knots[k], each[k], f"knots[{k}]") for k in range(dim)]
-        shape = tuple(factor.size for factor in factors)
+        factors, clamps = zip(
+            *(Basis.clamped(knots[k], each[k], f"knots[{k}]") for k in range(dim))
+        )
+        shape = tuple(f.size if m is None else m.shape[1] for f, m in zip(factors, clamps))
         points = finite_array(control_points, "control_points")
         if dim == 1 and points.ndim == 1:
             points = points[:, None]
-        if points.shape != (*shape, dim):
+        if points.shape[:-1] != shape or not dim <= points.shape[-1] <= 3:
+            more = ", or more coordinates up to 3," * (dim < 3)
             raise ValueError(
-                f"control_points must have shape {(*shape, dim)} for these knots and degrees, "
-                f"not {points.shape}"
+                f"control_points must have shape {(*shape, dim)}{more} for these knots and "
+                f"degrees, not {points.shape}"
             )
-        geometry = TensorBasis(factors, _checked_weights(weights, shape))
+        weights = _checked_weights(weights, shape)
+        if any(clamp is not None for clamp in clamps):
+            operators = [(lambda net: net) if clamp is None else clamp for clamp in clamps]
+            given = np.ones((*shape, 1)) if weights is None else weights[..., None]
+            points, clamped = (along_axes(operators, net) for net in (points * given, given))
+            points, weights = points / clamped, None if weights is None else clamped[..., 0]
+        geometry = TensorBasis(factors, weights)
         validity.require_unfolded(geometry, points)
         self._set(geometry, points, validity.seams(geometry, points, periodic, seam_multiplicity))
 
     def _set(self, geometry: TensorBasis, points: Floats, seams: Sequence[int | None]) -> None:
         """`geometry` is the open basis of the map, `basis` that of fields: closed at seams."""
-        self.geometry, self._points, self._seams = geometry, points, tuple(seams)
+        self.geometry, self._points, self.seams = geometry, points, tuple(seams)
         factors = [f if m is None else f.closed(m) for f, m in zip(geometry.factors, seams)]
         weights = geometry.weights
         if weights is not None:
@@ -82,6 +92,11 @@ class Patch:
     def dim(self) -> int:
         """The number of directions."""
         return self.geometry.dim
+
+    @property
+    def gdim(self) -> int:
+        """The number of coordinates."""
+        return self._points.shape[-1]
 
     @property
     def degrees(self) -> tuple[int, ...]:
@@ -111,14 +126,14 @@ class Patch:
     @property
     def periodic(self) -> tuple[bool, ...]:
         """Whether each direction is periodic."""
-        return tuple(seam is not None for seam in self._seams)
+        return tuple(seam is not None for seam in self.seams)
 
     def __repr__(self) -> str:
         kind = "B-spline" if self.weights is None else "NURBS"
         return f"<{kind} Patch: cells={self.cells}, degrees={self.degrees}>"
 
     def __call__(self, parameters: ArrayLike) -> Floats:
-        """The points (n, dim) at the given parameters (n, dim)."""
+        """The points (n, gdim) at the given parameters (n, dim)."""
         values = as_points(parameters, self.dim, "parameters")
         for k, factor in enumerate(self.geometry.factors):
             low, high, slack = factor.breaks[0], factor.breaks[-1], knot_tolerance(factor.breaks)
@@ -129,7 +144,7 @@ class Patch:
 
     def jets(self, cells: Any, local: Floats, order: int) -> Floats:
         """Jets of the map by the cells' own coordinates, as [jet, cell, point, direction]."""
-        net = self._points.reshape(-1, self.dim)[self.geometry.cell_dofs(cells)]
+        net = self._points.reshape(-1, self.gdim)[self.geometry.cell_dofs(cells)]
         # Differences keep the derivatives accurate far from the origin.
         values = self.geometry.tabulate(cells, local, order) @ (net - net[:, :1])
         values[0] += net[:, :1]
@@ -144,7 +159,7 @@ class Patch:
         if ((new <= old.breaks[0]) | (new >= old.breaks[-1])).any():
             raise ValueError(f"knots must lie inside ({old.breaks[0]}, {old.breaks[-1]})")
         factors[direction] = Basis.from_knots(np.sort(np.r_[old.knots, new]), old.degree)
-        return self.in_basis(factors, self._seams)
+        return self.in_basis(factors, self.seams)
 
     def refine(self, factor: int | Sequence[int] = 2) -> "Patch":
         """The same geometry with every cell split in `factor`, which may differ by direction."""
@@ -162,7 +177,7 @@ class Patch:
             self.cells, [p + n for p, n in zip(self.degrees, steps)], [n + 1 for n in steps]
         )
         factors = [f.with_degree(f.degree + n) for f, n in zip(self.geometry.factors, steps)]
-        return self.in_basis(factors, [m and m + n for m, n in zip(self._seams, steps)])
+        return self.in_basis(factors, [m and m + n for m, n in zip(self.seams, steps)])
 
     def prolongation(self, fine: "Patch") -> scipy.sparse.csr_array:
         """The exact matrix from coefficients on this patch to those on a refinement of it.
@@ -173,7 +188,7 @@ class Patch:
 
     def is_same_map(self, other: "Patch") -> bool:
         """Whether both patches are one map, judged at points in every cell of both."""
-        if self.dim != other.dim:
+        if (self.dim, self.gdim) != (other.dim, other.gdim):
             return False
         axes = []
         for mine, theirs in zip(self.geometry.factors, other.geometry.factors):
@@ -190,7 +205,7 @@ class Patch:
             weights = along_axes(matrices, weights)
         geometry = TensorBasis(factors, weights)
         points = self.geometry.prolong(self._points, geometry)
-        return self._unchecked(geometry, points.reshape(*geometry.shape, self.dim), seams)
+        return self._unchecked(geometry, points.reshape(*geometry.shape, self.gdim), seams)
 
     @classmethod
     def _unchecked(
@@ -246,9 +261,10 @@ def multilinear(
     if points.shape == (2,):
         points = points[:, None]
     dim = points.ndim - 1
-    if not 1 <= dim <= 3 or points.shape != (*(2,) * dim, dim):
+    if not 1 <= dim <= 3 or set(points.shape[:-1]) != {2} or not dim <= points.shape[-1] <= 3:
         raise ValueError(
-            f"corners must have shape (2, 1), (2, 2, 2) or (2, 2, 2, 3), not {points.shape}"
+            f"corners must have shape (2, 1), (2, 2, 2) or (2, 2, 2, 3), or more coordinates up to "
+            f"3, not {points.shape}"
         )
     degrees = integers_per_direction(degree, dim, "degree", 1)
     counts = integers_per_direction(cells, dim, "cells", 1)

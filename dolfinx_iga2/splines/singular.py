@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dolfinx_iga2.splines.atlas import Atlas
 from dolfinx_iga2.splines.patch import Patch
 from dolfinx_iga2.splines.physical import volume_factors
 from dolfinx_iga2.support.arrays import EPSILON, Bools, Floats, Ints
@@ -18,7 +19,7 @@ def collapsed_directions(patch: Patch, side: int) -> list[int]:
     """The directions along which a side does not move, so that it has no area."""
     direction, end = divmod(side, 2)
     net = patch.control_points.take([-end], axis=direction)
-    extent = np.ptp(patch.control_points.reshape(-1, patch.dim), axis=0).max()
+    extent = np.ptp(patch.control_points.reshape(-1, patch.gdim), axis=0).max()
     noise = 1e-13 * extent + 8 * EPSILON * np.abs(net).max()
     return [k for k in range(patch.dim) if k != direction and np.ptp(net, axis=k).max() <= noise]
 
@@ -28,10 +29,10 @@ def is_pole(patch: Patch, side: int) -> bool:
     return any(patch.periodic[k] for k in collapsed_directions(patch, side))
 
 
-def singular_points(patch: Patch, cells: Ints, local: Floats) -> Bools:
+def singular_points(atlas: Atlas, cells: Ints, local: Floats) -> Bools:
     """[cell, point]. `local` is as for `TensorBasis.tabulate`."""
-    centres = volume_factors(patch, cells, np.full((1, patch.dim), 0.5))
-    return volume_factors(patch, cells, local) < _SINGULAR * centres
+    centres = volume_factors(atlas, cells, np.full((1, atlas.dim), 0.5))
+    return volume_factors(atlas, cells, local) < _SINGULAR * centres
 
 
 def approach(local: Floats) -> Floats:

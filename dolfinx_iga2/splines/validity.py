@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_iga2.splines.jets import spanned
 from dolfinx_iga2.splines.tensor import TensorBasis, along_axes
 from dolfinx_iga2.support.arrays import Floats, chunks, integer, per_direction
 
@@ -21,11 +22,14 @@ def require_unfolded(geometry: TensorBasis, points: Floats) -> None:
         local = np.linspace(1e-7, 1 - 1e-7, count)
         axes.append(factor.cell_samples(local))
         inner.append(np.tile((local > 1e-6) & (local < 1 - 1e-6), factor.num_cells))
-    centred = points - points.reshape(-1, geometry.dim).mean(axis=0)
+    centred = points - points.reshape(-1, points.shape[-1]).mean(axis=0)
     lowest, highest, flat = math.inf, -math.inf, False
     for part in chunks(len(axes[0]), math.prod(map(len, axes[1:]))):
         jacobian = np.moveaxis(geometry.on_grid(centred, [axes[0][part], *axes[1:]], 1)[1:], 0, -1)
-        determinant = np.linalg.det(jacobian)
+        if points.shape[-1] == geometry.dim:
+            determinant = np.linalg.det(jacobian)
+        else:
+            determinant = spanned(jacobian) * _turns(jacobian, [inner[0][part], *inner[1:]])
         lowest, highest = min(lowest, determinant.min()), max(highest, determinant.max())
         degenerate = np.abs(determinant) <= 1e-13 * np.linalg.norm(jacobian, axis=-2).prod(axis=-1)
         flat |= bool(degenerate[np.ix_(inner[0][part], *inner[1:])].any())
@@ -34,6 +38,18 @@ def require_unfolded(geometry: TensorBasis, points: Floats) -> None:
             "the patch is folded or flat: its Jacobian determinant runs from "
             f"{lowest:.3g} to {highest:.3g}. Check the order of the control points or corners"
         )
+
+
+def _turns(jacobian: Floats, inner: list[Any]) -> Floats:
+    """On a surface or a curve, -1 where the tangents reverse between samples in one cell."""
+    signs = np.ones(jacobian.shape[:-2])
+    for axis, is_inner in enumerate(inner):
+        along, within = np.moveaxis(jacobian, axis, 0), np.flatnonzero(is_inner[:-1] & is_inner[1:])
+        is_reversed = np.linalg.det(along[within].mT @ along[within + 1]) < 0
+        np.moveaxis(signs, axis, 0)[within] = np.where(
+            is_reversed, -1, np.moveaxis(signs, axis, 0)[within]
+        )
+    return signs
 
 
 def seams(
@@ -73,11 +89,11 @@ def _matching_derivatives(geometry: TensorBasis, points: Floats, direction: int)
     weights = np.ones(geometry.shape) if geometry.weights is None else geometry.weights
     weights = np.moveaxis(weights / weights.max(), direction, 0)[..., None]
     net = np.moveaxis(points, direction, 0)
-    extent = np.ptp(net.reshape(-1, geometry.dim), axis=0).max()
+    extent = np.ptp(net.reshape(-1, net.shape[-1]), axis=0).max()
     noise = 1e-10 + 100 * np.finfo(float).eps * np.abs(net).max() / extent
     sides = []
     for end in (0, -1):
-        relative = (net - net[end].reshape(-1, geometry.dim)[0]) / extent
+        relative = (net - net[end].reshape(-1, net.shape[-1])[0]) / extent
         sides.append(np.concatenate([relative * weights, weights], axis=-1))
     for order in range(factor.degree):
         rows = factor.collocation(factor.breaks[[0, -1]], order)

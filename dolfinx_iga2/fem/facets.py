@@ -1,0 +1,101 @@
+"""The facets between cells, also where the mesh's own topology does not join them: at seams."""
+
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+import ufl
+
+from dolfinx_iga2.fem import backend
+from dolfinx_iga2.fem.mesh import SplineMesh, spline_mesh
+from dolfinx_iga2.splines.atlas import GluedBasis
+from dolfinx_iga2.support.arrays import Ints
+
+
+def reference_entities(mesh: SplineMesh, dim: int) -> list[list[int | None]]:
+    """For each sub-entity of the cell and each direction: the end that it lies at, or None."""
+    corners = basix.geometry(mesh.basix_cell())
+    return [
+        [int(column[0]) if np.ptp(column) == 0 else None for column in corners[vertices].T]
+        for vertices in basix.topology(mesh.basix_cell())[dim]
+    ]
+
+
+def facet_numbers(mesh: SplineMesh) -> Ints:
+    """DOLFINx's, for each side of a cell."""
+    facets, dim = reference_entities(mesh, mesh.atlas.dim - 1), mesh.atlas.dim
+    return np.array([[ends[s // 2] for ends in facets].index(s % 2) for s in range(2 * dim)])
+
+
+def cell_entities(mesh: SplineMesh, dim: int) -> Ints:
+    """[cell, sub-entity], for ghost cells too."""
+    mesh.topology.create_connectivity(mesh.atlas.dim, dim)
+    entities = mesh.topology.connectivity(mesh.atlas.dim, dim).array
+    return entities.reshape(len(mesh.all_cells), len(reference_entities(mesh, dim)))
+
+
+class InteriorFacets:
+    """Each belongs to the rank with its "+" cell.
+
+    Attributes:
+        pairs: The local cell and its side, for "+" and then for "-".
+        permutations: For each cell and facet, how FFCx must turn its points to meet those of "+".
+    """
+
+    def __init__(self, mesh: SplineMesh) -> None:
+        self._mesh, cells, sides, pairs = mesh, mesh.all_cells, range(2 * mesh.atlas.dim), []
+        codes, self._facets = np.zeros((len(cells), len(sides))), facet_numbers(mesh)
+        for side in sides:
+            behind, crossings = mesh.atlas.neighbours(cells, side)
+            theirs, turns = np.full(len(cells), side ^ 1), np.zeros(len(cells))
+            for where, joint in crossings:
+                back = joint.reversed()
+                theirs[where] = joint.second.number
+                turns[where] = backend.facet_permutation(back.axes, back.flips)
+            is_plus = (cells < behind) | ((cells == behind) & (side < theirs))
+            codes[:, self._facets[side]] = np.where(is_plus, 0, turns)
+            own = np.flatnonzero(is_plus[: len(mesh.cells)])
+            pairs.append(np.c_[own, np.full(len(own), side), mesh.local(behind[own]), theirs[own]])
+        self.pairs, self.permutations = np.concatenate(pairs), mesh.cell_data(codes)
+
+    @staticmethod
+    def of(mesh: SplineMesh) -> "InteriorFacets":
+        """Collective."""
+        if InteriorFacets not in mesh.cache:
+            mesh.cache[InteriorFacets] = InteriorFacets(mesh)
+        return mesh.cache[InteriorFacets]
+
+    def entities(self, chosen: Any = slice(None)) -> Ints:
+        """As DOLFINx takes them."""
+        entities = self.pairs[chosen].copy()
+        entities[:, 1::2] = self._facets[entities[:, 1::2]]
+        return entities
+
+    def rough(self, basis: GluedBasis) -> Ints:
+        cells, sides = self._mesh.cells[self.pairs[:, 0]], self.pairs[:, 1]
+        chosen = np.zeros(len(cells), dtype=bool)
+        for side in range(2 * basis.dim):
+            chosen[sides == side] = basis.is_rough(cells[sides == side], side)
+        return self.entities(chosen)
+
+    def tagged(self, facets: Ints) -> Ints:
+        entities, numbers = self.entities(), cell_entities(self._mesh, self._mesh.atlas.dim - 1)
+        return entities[np.isin(numbers[entities[:, ::2], entities[:, 1::2]], facets).any(axis=1)]
+
+
+class RoughFacets(NamedTuple):
+    """As a measure's data: the facets at which a basis is only C⁰."""
+
+    basis: GluedBasis
+
+    def ufl_id(self) -> int:
+        return id(self.basis)
+
+
+def rough_measure(mesh: SplineMesh, basis: GluedBasis, metadata: Any = None) -> Any:
+    return ufl.Measure("dS", mesh, 0, metadata=metadata, subdomain_data=RoughFacets(basis))
+
+
+def dS(mesh: SplineMesh, metadata: dict[str, Any] | None = None) -> Any:
+    """The measure of the facets where patches are only C⁰: interfaces, seams, repeated knots."""
+    return rough_measure(mesh, spline_mesh(mesh).basis, metadata)

@@ -1,0 +1,106 @@
+"""The inverse of a patch's map."""
+
+import numpy as np
+import scipy.spatial
+
+from dolfinx_iga2.splines.atlas import Atlas
+from dolfinx_iga2.splines.patch import Patch
+from dolfinx_iga2.support.arrays import EPSILON, Floats, Ints
+
+_NEWTON_STEPS = 60
+_STARTS = 12
+# A point is in a body within this share of its size.
+_INSIDE = 1e-10
+
+
+class _Search:
+    """In a patch, or on one of its sides."""
+
+    def __init__(self, patch: Patch, side: int | None = None) -> None:
+        self._patch, self._axes = patch, []
+        self._low, self._high = np.array([f.breaks[[0, -1]] for f in patch.geometry.factors]).T
+        for factor in patch.geometry.factors:
+            per_cell = max(1, 16 // factor.num_cells)
+            samples = factor.cell_samples((np.arange(per_cell) + 0.5) / per_cell)
+            self._axes.append(samples[:: max(1, len(samples) // round(30_000 ** (1 / patch.dim)))])
+        if side is not None:
+            k, at = side // 2, (self._low, self._high)[side % 2][side // 2]
+            self._low[k], self._high[k], self._axes[k] = at, at, np.array([at])
+        seeds = patch.geometry.on_grid(patch.control_points, self._axes)[0]
+        self._tree = scipy.spatial.KDTree(seeds.reshape(-1, patch.gdim))
+        self._round_off = 2 * EPSILON * np.abs(patch.control_points).max()
+
+    def __call__(self, points: Floats, attempt: int = 0) -> tuple[Floats, Floats]:
+        """The best parameters, and how far they miss."""
+        # Ever more distant seeds: the nearest may lie across a slit or a seam.
+        _, seed = self._tree.query(points, k=[min(int(1.6**attempt + attempt), self._tree.n)])
+        indices = np.unravel_index(seed[:, 0], [len(axis) for axis in self._axes])
+        return self._newton(points, np.stack([a[k] for a, k in zip(self._axes, indices)], axis=1))
+
+    def _newton(self, points: Floats, start: Floats) -> tuple[Floats, Floats]:
+        """Damped, and inside the box of parameters."""
+        patch, low, high = self._patch, self._low, self._high
+        best, trial = start.copy(), start.copy()
+        distance, active = np.full(len(points), np.inf), np.arange(len(points))
+        for _ in range(_NEWTON_STEPS):
+            cells, local = patch.geometry.locate(trial[active])
+            position = patch.jets(cells, local[:, None], 1)[:, :, 0]
+            gap, factors = points[active] - position[0], patch.geometry.factors
+            widths = np.stack([f.widths[cells[:, k]] for k, f in enumerate(factors)], axis=1)
+            jacobian = np.moveaxis(position[1:], 0, -1) * (high > low)
+            step = widths * (np.linalg.pinv(jacobian) @ gap[..., None])[..., 0]
+            miss = np.linalg.norm(gap, axis=1)
+            closer = miss < distance[active]
+            best[active[closer]], distance[active[closer]] = trial[active[closer]], miss[closer]
+            halfway, ahead = (trial[active] + best[active]) / 2, trial[active] + step
+            trial[active] = np.where(closer[:, None], ahead.clip(low, high), halfway)
+            moving = (trial[active] != best[active]).any(axis=1)
+            active = active[moving & (distance[active] > self._round_off)]
+            if len(active) == 0:
+                break
+        return best, distance
+
+
+def distances(patch: Patch, points: Floats, side: int | None = None) -> Floats:
+    """From the points to where a patch, or one of its sides, comes locally closest."""
+    return _Search(patch, side)(points)[1]
+
+
+def find_cells(atlas: Atlas, points: Floats) -> tuple[Ints, Floats]:
+    """Each point's cell, and its coordinates in that. A point outside the body is an error."""
+    nets = [patch.control_points.reshape(-1, atlas.gdim) for patch in atlas.patches]
+    lows, highs = np.array([[net.min(axis=0), net.max(axis=0)] for net in nets]).swapaxes(0, 1)
+    reach = _INSIDE * (highs.max(axis=0) - lows.min(axis=0)).max()
+    reach += 8 * EPSILON * np.abs([lows, highs]).max()
+    cells, local = np.full(len(points), -1), np.empty((len(points), atlas.dim))
+    searches: dict[int, _Search] = {}
+    for attempt in range(_STARTS):
+        for k, patch in enumerate(atlas.patches):
+            is_near = ((points >= lows[k] - reach) & (points <= highs[k] + reach)).all(axis=1)
+            if len(own := np.flatnonzero(is_near & (cells < 0))):
+                searches[k] = searches.get(k) or _Search(patch)
+                parameters, distance = searches[k](points[own], attempt)
+                found = own[distance <= reach]
+                indices, local[found] = patch.geometry.locate(parameters[distance <= reach])
+                cells[found] = atlas.numbers(k, indices)
+        if len(missing := np.flatnonzero(cells < 0)) == 0:
+            return cells, local
+    raise ValueError(
+        f"the point {points[missing[0]].tolist()} lies outside the patch{'es' * (len(nets) > 1)} "
+        f"({len(missing)} of {len(points)} points do)"
+    )
+
+
+def cell_coordinates(atlas: Atlas, cells: Ints, points: Floats) -> Floats:
+    """Those of points in or next to these cells, whose maps go on beyond them."""
+    local, misses = np.full((len(cells), atlas.dim), 0.5), np.zeros(len(cells))
+    for _ in range(_NEWTON_STEPS):
+        position = atlas.jets(cells, local[:, None], 1)[:, :, 0]
+        inverse = np.linalg.pinv(np.moveaxis(position[1:], 0, -1))
+        step = (inverse @ (points - position[0])[..., None])[..., 0]
+        local, misses = (local + step).clip(-0.5, 1.5), np.abs(step).max(axis=1, initial=0)
+        if (misses <= 1e-13).all():
+            break
+    if (misses > 1e-7).any():
+        raise ValueError(f"the point {points[misses.argmax()].tolist()} is not in its cell")
+    return local
