@@ -1,8 +1,8 @@
 # # A hole in a couple-stress solid
 #
 # A classical plate under tension has three times the stress at its hole. A solid that resists
-# gradients of rotation has less, if the hole is not much larger than its length ℓ. Mindlin found the
-# factor in closed form. A quarter of the plate is modelled, on two patches.
+# gradients of rotation has less, if the hole is not much larger than its length ℓ. Mindlin found
+# the factor in closed form. A quarter of the plate is modelled, on two patches.
 
 # +
 from pathlib import Path

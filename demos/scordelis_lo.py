@@ -1,8 +1,8 @@
 # # The Scordelis-Lo roof
 #
 # A cylindrical shell rests on a diaphragm at each end, and sags under its weight. As a
-# Kirchhoff-Love shell it has only displacements, so its bending needs second derivatives. The middle
-# of its free edge drops by 0.3006. Half of its length is modelled, on one patch and on two.
+# Kirchhoff-Love shell it has only displacements, so its bending needs second derivatives. The
+# middle of its free edge drops by 0.3006. Half of its length is modelled, on one patch and two.
 
 # +
 import itertools

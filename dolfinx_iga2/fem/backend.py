@@ -20,6 +20,7 @@ from dolfinx.mesh import Mesh
 from ffcx.ir.elementtables import permute_quadrature_quadrilateral
 from petsc4py import PETSc
 
+from dolfinx_iga2.fem.tapes import with_tapes
 from dolfinx_iga2.support.arrays import Floats, Ints, lattice
 from dolfinx_iga2.support.build import load_library
 
@@ -42,14 +43,20 @@ def fixed_partition(ranks: Ints) -> Any:
     return lambda *_: cpp.graph.AdjacencyList_int32(flat, offsets)
 
 
+def permuted_points(points: Floats) -> Floats:
+    """A facet's, for each of FFCx's numbers of a permutation."""
+    if points.shape[1] == 1:
+        return np.array([points, 1 - points])
+    return np.array([permute_quadrature_quadrilateral(points, k % 2, k // 2) for k in range(8)])
+
+
 def facet_permutation(axes: tuple[int, ...], flips: tuple[bool, ...]) -> int:
     """FFCx's number for the map from a facet's coordinate k, perhaps flipped, to `axes[k]`."""
-    if len(axes) < 2:
-        return int(any(flips))
-    point = np.array([[0.1, 0.3]])
+    if not axes:
+        return 0
+    point = np.array([[0.1, 0.3][: len(axes)]])
     wanted = np.where(flips, 1 - point, point)[:, np.argsort(axes)]
-    images = (permute_quadrature_quadrilateral(point, code % 2, code // 2) for code in range(8))
-    return next(code for code, image in enumerate(images) if np.allclose(image, wanted))
+    return int(np.abs(permuted_points(point) - wanted).sum(axis=(1, 2)).argmin())
 
 
 def index_map(comm: MPI.Comm, owned: int, ghosts: Ints, owners: Ints) -> Any:
@@ -133,6 +140,13 @@ def initialise_function(u: fem.Function, V: Any, x: la.Vector | None) -> None:
     vars(u).update(_cpp_object=native, _V=V, _x=la.Vector(native.x))
 
 
+def _by_point(kernels: str, stride: int) -> str:
+    # Each entry has a loop of one pass, and thousands of these would keep the compiler busy.
+    loop = r"double (temp_\d+)\[1\] = \{0\};\s*for [^{]*\{\s*\1\[j\] = ([^;[]*);\s*\}"
+    kernels = re.sub(loop, r"double \1[] = {\2};", kernels)
+    return re.sub(r"\bA\[", f"A[iq * {stride} + ", kernels)
+
+
 def compile_with_ffcx(
     target: Any,
     wrapper: str,
@@ -157,9 +171,9 @@ def compile_with_ffcx(
             name = ffcx.naming.form_name(target, 0, _NAMESPACE)
         else:
             name = ffcx.naming.expression_name(target, _NAMESPACE)
-        kernels = re.sub(r"\bA\[", f"A[iq * {stride} + ", code[1]) if stride else code[1]
+        kernels = _by_point(code[1], stride) if stride else code[1]
         # Marked as a system header, FFCx's code draws no warnings, while the wrapper still does.
-        generated = f'# 1 "ffcx.c" 3\n{kernels}\n# 1 "wrapper.c"'
+        generated = f'# 1 "ffcx.c" 3\n{with_tapes(kernels)}\n# 1 "wrapper.c"'
         return f"{generated}\n#define GENERATED {name}\n{wrapper}"
 
     points = "" if isinstance(target, ufl.Form) else target[1].tobytes().hex()

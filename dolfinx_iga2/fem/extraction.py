@@ -5,7 +5,7 @@ applies the transposed operators to its result: one direction at a time, and nev
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +44,7 @@ class Wrapper:
     """The wrapper for a kernel with these coefficients and argument spaces.
 
     `packed` lists what DOLFINx must pack for it: the coefficients, the cells' operators, and for
-    interior facets their `permutations`. `operators` says where those of each basis start.
+    interior facets their `permutations`.
     """
 
     def __init__(
@@ -65,39 +65,55 @@ class Wrapper:
         if len(self.packed) > np.iinfo(np.int8).max:
             raise ValueError("a spline form can hold at most 127 coefficients")
         self._offsets = np.cumsum([0, *(_size(f.function_space) for f in self.packed)]).tolist()
-        self.operators = dict(zip(bases, self._offsets[len(coefficients) :]))
+        self._operators = dict(zip(bases, self._offsets[len(coefficients) :]))
 
-    def form_source(self, kinds: Sequence[str]) -> str:
-        """C with `kernel_0`, `kernel_1`, …, one for each subdomain id, of these `kinds`."""
-        parts = [_PRELUDE]
+    def source(
+        self, kinds: Sequence[str], body: Callable[[int], tuple[str, int]], preamble: str = ""
+    ) -> str:
+        """C with `kernel_0`, `kernel_1`, …, one for each subdomain id, of these `kinds`.
+
+        For one cell or two, `body` gives the C that runs with the coefficients in `modal`, and how
+        many doubles it needs in `t0`.
+        """
+        parts = [_PRELUDE, preamble]
         for sides in (1, 2):
             own = [k for k, kind in enumerate(kinds) if (kind == "interior_facet") == (sides == 2)]
-            modal, size = (
-                [sides * count(space) for space in self._spaces] for count in (_modal_size, _size)
-            )
-            steps = []
-            for k, space in enumerate(self._spaces):
-                before, after = math.prod(size[:k]), math.prod(modal[k + 1 :])
-                steps += self._steps(space, before, after, sides, to_modes=False)
-            code, result = _chain(steps, "t0")
-            body = (
-                f"memset(t0, 0, {math.prod(modal)} * sizeof(double));{FORM_CALL}{code}\n"
-                f"for (int i = 0; i < {math.prod(size)}; i++) A[i] += {result}[i];"
-            )
-            parts += [self._kernels(body, math.prod(modal), own, sides)] if own else []
+            parts += [self._kernels(*body(sides), own, sides)] if own else []
         return "".join(parts)
+
+    def form_source(self, kinds: Sequence[str]) -> str:
+        return self.source(kinds, self._form_body)
+
+    def _form_body(self, sides: int) -> tuple[str, int]:
+        modal, size = (
+            [sides * count(space) for space in self._spaces] for count in (_modal_size, _size)
+        )
+        steps = []
+        for k, space in enumerate(self._spaces):
+            before, after = math.prod(size[:k]), math.prod(modal[k + 1 :])
+            steps += self._steps(space, before, after, sides, to_modes=False)
+        code, result = _chain(steps, "t0")
+        body = (
+            f"memset(t0, 0, {math.prod(modal)} * sizeof(double));{FORM_CALL}{code}\n"
+            f"for (int i = 0; i < {math.prod(size)}; i++) A[i] += {result}[i];"
+        )
+        return body, math.prod(modal)
 
     def expression_source(self) -> str:
         """C with `kernel_0`, which evaluates the expression."""
         call = "GENERATED.tabulate_tensor_float64(A, modal, c, x, facet, permutation, data);"
-        return self.source(call, 1, 1)
+        return self.source(["cell"], lambda _: (call, 1))
+
+    def operators(self, space: SplineSpace, sides: int) -> tuple[int, int]:
+        """Where those of the first cell start in `w`, and how far behind the second one's do."""
+        gap = (sides - 1) * _size(space.control.operators.function_space)
+        return sides * self._operators[space.control], gap
 
     def _steps(self, space: Any, before: int, after: int, sides: int, to_modes: bool) -> list[str]:
         """Statements, with {out} and {source} left open, that map one index of a tensor."""
         if not isinstance(space, SplineSpace):
             return []
-        basis, offset = space.control.basis, sides * self.operators[space.control]
-        gap = (sides - 1) * _size(space.control.operators.function_space)
+        basis, (offset, gap) = space.control.basis, self.operators(space, sides)
         splines = [degree + 1 for degree in basis.degrees]
         modes = [max(splines)] * basis.dim
         old, new = (splines, modes) if to_modes else (modes, splines)
@@ -114,10 +130,6 @@ class Wrapper:
             weigh = f"weigh({{out}}, {{source}}, w + {offset}, {sizes});"
             steps.insert(0 if to_modes else len(steps), weigh)
         return steps
-
-    def source(self, body: str, scratch: int, num_kernels: int, preamble: str = "") -> str:
-        """C that runs `body` with the coefficients in `modal`, and `scratch` doubles in `t0`."""
-        return _PRELUDE + preamble + self._kernels(body, scratch, range(num_kernels), 1)
 
     def _kernels(self, body: str, scratch: int, numbers: Sequence[int], sides: int) -> str:
         sizes = [sides * _modal_size(space) for space in self._inputs]

@@ -148,7 +148,7 @@ def _compile(
     wrapper = Wrapper(coefficients, spaces, mesh.atlas.dim, stand_ins.on_reference, turns)
     if pointwise:
         rules = [key[:2] for key in regions]
-        source, stride = pointwise.source(wrapper, rules), pointwise.point_size
+        source, stride = pointwise.source(wrapper, rules), pointwise.stride
     else:
         source, stride = wrapper.form_source(kinds), 0
     with shared_errors(mesh.comm):

@@ -2,11 +2,12 @@ typedef double row __attribute__((vector_size(32), aligned(8)));
 
 /* One point's basis, out[jet][function], from the Legendre polynomials' derivatives there. */
 INLINE void tabulate(double *restrict out, int stride, const double *legendre, const double *operators,
-                     const int (*jets)[3], int num_jets, int orders, int nodes, int n0, int n1, int n2,
-                     int weighted) {
+                     const int (*jets)[3], int num_jets, int orders, int nodes, int weighted, int dim,
+                     int n0, int n1, int n2) {
   const int counts[] = {n0, n1, n2};
   double lines[3][orders][nodes];
-  for (int k = 0; k < 3; operators += nodes * counts[k++])
+  lines[2][0][0] = 1;
+  for (int k = 0; k < dim; operators += nodes * counts[k++])
     for (int d = 0; d < orders; d++)
       for (int a = 0; a < counts[k]; a++) {
         lines[k][d][a] = 0;
