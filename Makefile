@@ -1,4 +1,4 @@
-# Every target sets up .venv first. Pass options as ARGS, e.g. make demo ARGS="--full-order".
+# Every target but image sets up .venv first. Pass options as ARGS, e.g. make demo ARGS="--full-order".
 RANKS ?= 2
 ARGS ?=
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
@@ -7,7 +7,7 @@ PYTHON := .venv/bin/python
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: env demo test lint bench
+.PHONY: env demo test lint bench image
 
 env: .venv/ready
 
@@ -29,3 +29,6 @@ lint: env
 bench: env
 	$(PYTHON) -m pip install --quiet --editable ".[bench]"
 	$(PYTHON) benchmarks/run.py $(ARGS)
+
+image:
+	docker/try-image $(ARGS)

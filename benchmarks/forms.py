@@ -1,5 +1,6 @@
 """Assembly on spline spaces, against stock DOLFINx on Lagrange cells and against nutils."""
 
+import itertools
 import time
 
 from mpi4py import MPI
@@ -80,6 +81,51 @@ def compare(name):
     theirs, norm = with_nutils(dim, cells, degree)
     assert np.isclose(assemble(ours), norm, rtol=1e-10), "nutils assembled another matrix"
     return seconds(lambda: assemble(ours), 5), seconds(lambda: assemble(stock), 5), theirs
+
+
+def one_patch(name):
+    """Seconds of assembly, also in the first release."""
+    form = spline_form(*PROBLEMS[name])
+    return seconds(lambda: assemble(form), 9)
+
+
+def sixteen_patches(name, cells):
+    """Their assembly, with the slopes coupled, over that of one patch with as many cells."""
+    dim, _, degree = PROBLEMS[name]
+    counts, forms = (4, 4) if dim == 2 else (4, 2, 2), []
+    corners = np.array(list(itertools.product(*map(range, counts))))
+    each = [cells // count for count in counts]
+    parts = [iga.box(low / counts, (low + 1) / counts, each, degree) for low in corners]
+    for patches in (parts, iga.box([0] * dim, [1] * dim, cells, degree)):
+        V = iga.functionspace(iga.create_mesh(MPI.COMM_SELF, patches), () if dim == 2 else (3,))
+        a = bilinear_form(V, degree)
+        forms.append(iga.form(a + iga.slope_coupling(a)))
+    times = [[seconds(lambda form=form: assemble(form)) for form in forms] for _ in range(5)]
+    return np.divide(*np.min(times, axis=0))
+
+
+def shell(patches):
+    """Seconds to compile a nonlinear Kirchhoff-Love residual and its tangent, on quartic NURBS."""
+    from scordelis_lo import strip
+
+    spans = itertools.pairwise(np.linspace(-0.7, 0.7, patches + 1))
+    mesh = iga.create_mesh(MPI.COMM_SELF, [strip(*span, 8) for span in spans])
+    u, x = iga.Function(iga.functionspace(mesh, (3,))), ufl.SpatialCoordinate(mesh)
+    start, rest, tangent, F = (
+        time.perf_counter(),
+        ufl.CellNormal(mesh),
+        ufl.grad(x),
+        ufl.grad(x + u),
+    )
+    normal = ufl.cofac(F) * rest
+    normal /= ufl.sqrt(ufl.dot(normal, normal))
+    stretch = (F.T * F - tangent) / 2
+    bending = tangent * ufl.dot(normal, ufl.grad(F)) * tangent + ufl.grad(rest)
+    membrane, plate = (0.3 * ufl.tr(e) ** 2 + 0.7 * ufl.inner(e, e) for e in (stretch, bending))
+    residual = ufl.derivative((membrane + 1e-3 * plate) * ufl.dx, u)
+    residual += iga.slope_coupling(residual, u)
+    iga.form([residual, ufl.derivative(residual, u)])
+    return time.perf_counter() - start
 
 
 def scaling(cells):

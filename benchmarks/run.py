@@ -1,7 +1,7 @@
 """Measure every speed and memory figure of docs/performance.md: run.py [section …].
 
 The sections are rve, small, factorisations, scans, huge, history, macro, multigrid, sweep,
-bodies, asymptotic and forms.
+bodies, asymptotic, forms and patches.
 """
 
 import itertools
@@ -241,6 +241,33 @@ def forms():
         row(f"{dofs:,} dofs: set-up, assembly and memory per dof", figure)
 
 
+def patches():
+    for name, sizes in (("biharmonic", (32, 128)), ("gradient elasticity", (8, 16))):
+        with first_release() as baseline:
+            if baseline:
+                runs = [{}, {"PYTHONPATH": baseline}] * 2
+                times = [measure("forms", "one_patch", name, **variables) for variables in runs]
+                ratio = min(times[::2]) / min(times[1::2])
+                row(
+                    f"{name}: one patch, over the first release",
+                    f"{ratio:.2f}×",
+                    "≤ 1×",
+                    ratio <= 1,
+                )
+        for cells in sizes:
+            ratio = measure("forms", "sixteen_patches", name, cells)
+            row(f"  {cells} across: 16 patches over one", f"{ratio:.2f}×", "≤ 1.3×", ratio <= 1.3)
+    for count in (1, 2):
+        with tempfile.TemporaryDirectory() as cache:
+            time = measure("forms", "shell", count, DOLFINX_IGA2_CACHE=cache)
+        row(
+            f"compiling a nonlinear shell on {count} patch(es)",
+            f"{time:.1f} s",
+            "< 20 s",
+            time < 20,
+        )
+
+
 if __name__ == "__main__":
     sections = {
         part.__name__: part
@@ -257,6 +284,7 @@ if __name__ == "__main__":
             bodies,
             asymptotic,
             forms,
+            patches,
         )
     }
     if not set(sys.argv[1:]) <= set(sections):

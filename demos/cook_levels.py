@@ -59,13 +59,26 @@ def spot_check(stress, rve, count):
     return errors
 
 
+# The levels share a colour scale. It is logarithmic, since the clamped corner is singular.
+
+
+def draw(results, path):
+    figure = Figure(figsize=(3 * len(results) + 1, 8), layout="constrained")
+    displacements, *fields = zip(*results.values())
+    rows = figure.subplots(2, len(results), squeeze=False)
+    for panels, own, label in zip(rows, fields, ["von Mises stress (MPa)", "‖Q‖ (N/mm)"]):
+        iga.plot(own, panels, displacement=displacements, scale=5, label=label, log=True)
+    for panel, title in zip(rows[0], results):
+        panel.set_title(title)
+    if comm.rank == 0:
+        figure.savefig(path, dpi=90)
+
+
 def main(levels=LEVELS, steps=10, tolerance=1e-4, check=False, resume=False, output=Path("output")):
     checkpoint = iga.Checkpoint(output / "cook_levels.npz")
     if not resume and comm.rank == 0:
         checkpoint.path.unlink(missing_ok=True)
-    figure = Figure(figsize=(3.3 * len(levels), 8), layout="constrained")
-    panels = figure.subplots(2, len(levels), squeeze=False).T
-    rows, tips, coarse, model = [], [], None, None
+    rows, tips, coarse, model, results = [], [], None, None, {}
     for number, (macro, micro) in enumerate(levels):
         say(f"\nLevel {number + 1}: {macro} macro cells, RVE of {micro}³")
         start = time.perf_counter()
@@ -87,10 +100,9 @@ def main(levels=LEVELS, steps=10, tolerance=1e-4, check=False, resume=False, out
             + " ".join(f"{r:.2e}" for r in history.residuals[-1]),
             f"       paper  {solves:10,}{'':27}" + " ".join(f"{r:.2e}" for r in residuals),
         ]
-        panels[number][0].set_title("{}×{}×{}".format(*macro) + f", RVE {micro}³")
-        shown = {"von Mises stress (MPa)": stress.von_mises, "‖Q‖ (N/mm)": stress.hyperstress_norm}
-        for axes, (label, field) in zip(panels[number], shown.items()):
-            iga.plot(field, axes, displacement=stress.u, scale=5, label=label)
+        # Copies, so that a level's micro states can go once the next one has started.
+        shown = map(iga.to_lagrange, (stress.von_mises, stress.hyperstress_norm))
+        results["{}×{}×{}".format(*macro) + f", RVE {micro}³"] = (stress.u, *shown)
 
     say("\nlevel         RVE solves  full  seconds  tip (mm)  residuals of the last load step")
     say("\n".join(rows))
@@ -100,8 +112,7 @@ def main(levels=LEVELS, steps=10, tolerance=1e-4, check=False, resume=False, out
         output / "cook_levels.pvd", {"u": stress.u, "von_mises": stress.von_mises}
     ) as file:
         file.write()
-    if comm.rank == 0:
-        figure.savefig(output / "cook_levels.png", dpi=90)
+    draw(results, output / "cook_levels.png")
     if not check:
         return tips, None
 

@@ -26,10 +26,10 @@ def draw_stresses(cells, path, **view):
 
     figure = Figure(figsize=(10, 8), layout="constrained")
     labels = {"von_mises": "von Mises stress (MPa)", "hyperstress_norm": "‖Q‖ (N/mm)"}
-    for column, (boundary, fields) in zip(figure.subplots(2, 2).T, cells.items()):
-        column[0].set_title(boundary)
-        for axes, (name, label) in zip(column, labels.items()):
-            iga.plot(fields[name], axes, displacement=fields["displacement"], label=label, **view)
+    moves = [fields["displacement"] for fields in cells.values()]
+    for row, (name, label) in zip(figure.subplots(2, 2), labels.items()):
+        shown = {boundary: fields[name] for boundary, fields in cells.items()}
+        iga.plot(shown, row, displacement=moves, label=label, **view)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=90)
 

@@ -68,7 +68,7 @@ def main(cells=12, output=Path("output")):
         drops.append(-iga.evaluate(u, edge)[0, 1])
         if MPI.COMM_WORLD.rank == 0:
             print(f"{len(angles) - 1} patch(es): the edge drops by {drops[-1]:.5f}, against 0.3006")
-    options = {"displacement": u, "scale": 15, "view": (150, 25)}
+    options = {"displacement": u, "scale": 15, "view": (150, 25), "edges": True, "outline": True}
     iga.plot(u[1], output / "scordelis_lo.png", label="vertical displacement", **options)
     return drops
 

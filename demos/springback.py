@@ -72,21 +72,22 @@ def main(rows=4, detail=16, macro=(24, 4), steps=12, output=Path("output")):
     }
     figure = Figure(figsize=(11, 5), layout="constrained")
     panels = figure.subplot_mosaic([["curve", "resolved"], ["curve", "first order"]])
-    results = {}
+    results, strains, moves = {}, {}, []
     for name, model in models.items():
         start = time.perf_counter()
         stress, curve = bend(*model, steps)
         force, springback = results[name] = curve[:, 1].max(), DEPTH - curve[-1, 0]
         panels["curve"].plot(*curve.T, ".-", label=name)
         if name in panels:
-            label = f"{name}: equivalent plastic strain after the release"
-            options = {"displacement": stress.u, "label": label, "limits": (0, 0.03)}
-            iga.plot(stress.variables[ALPHA], panels[name], **options)
+            strains[name] = stress.variables[ALPHA]
+            moves.append(stress.u)
         if comm.rank == 0:
             print(
                 f"{name:12s} force {force:.1f} N/mm, springback {springback:.4f} mm, "
                 f"in {time.perf_counter() - start:.0f} s"
             )
+    options = {"label": "equivalent plastic strain after the release", "limits": (0, 0.03)}
+    iga.plot(strains, [panels[name] for name in strains], displacement=moves, **options)
     if comm.rank == 0:
         panels["curve"].set(xlabel="end deflection (mm)", ylabel="force (N for each mm of width)")
         panels["curve"].legend()

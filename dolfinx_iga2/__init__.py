@@ -31,6 +31,7 @@ from dolfinx_iga2.splines.convert import as_patch
 from dolfinx_iga2.splines.patch import Patch, box, multilinear
 from dolfinx_iga2.support.errors import AccuracyWarning, ConvergenceError, InstabilityWarning
 
+__version__ = "0.2.0"
 __all__ = [
     "RVE",
     "AccuracyWarning",

@@ -19,7 +19,7 @@ from dolfinx_iga2.contract.parameters import (
     checked_parameters,
     step_times,
 )
-from dolfinx_iga2.io.pictures import drawing_on
+from dolfinx_iga2.io.canvas import Canvas, as_html
 from dolfinx_iga2.laws.material import Hyperelastic
 from dolfinx_iga2.macro.callback import BareEnergyError, as_material
 from dolfinx_iga2.macro.specimen import Control, Specimen
@@ -53,19 +53,22 @@ class LoadPath:
         largest = f"|F - I| up to {np.abs(self.F - self.F[0]).max():.3g}"
         return f"<LoadPath: {len(self.F) - 1} steps, {largest}, |P| to {np.abs(self.P).max():.3g}>"
 
+    def _repr_html_(self) -> str:
+        return as_html(self, self.plot())
+
     def micro(self) -> Any:
         """The `MicroFields` of an RVE at the end of the path."""
         return self._micro()
 
     def plot(
         self,
-        target: Any,
+        target: Any = None,
         entry: tuple[int, int] | None = None,
         *,
         over: str = "strain",
         **style: Any,
-    ) -> None:
-        """Draw one entry of P against that of F - I, to a file or in Matplotlib axes.
+    ) -> Any:
+        """Draw one entry of P against that of F - I. The target is as in `plot`.
 
         Args:
             entry: By default, the one that does the most work.
@@ -84,11 +87,13 @@ class LoadPath:
         if over == "time":
             held = [np.isclose(v[1:], v[:-1], 1e-9, 0).sum() for _, v in (strain, stress)]
             x, y = ("time", self.time), strain if held[1] > held[0] else stress
-        with drawing_on(target, (5.5, 4.0)) as axes:
-            axes.plot(x[1], y[1], **({"marker": "."} | style))
-            axes.set(xlabel=x[0], ylabel=y[0])
-            axes.locator_params(nbins=6)
-            axes.grid(True, alpha=0.3)
+        canvas = Canvas(target, (5.5, 4.0))
+        (axes,) = canvas.panels
+        axes.plot(x[1], y[1], **({"marker": "."} | style))
+        axes.set(xlabel=x[0], ylabel=y[0])
+        axes.locator_params(nbins=6)
+        axes.grid(True, alpha=0.3)
+        return canvas.finish()
 
 
 def load_path(

@@ -36,8 +36,10 @@ from dolfinx_iga2.contract.material import PointMaterial, silent
 from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.contract.parameters import checked_parameters, parameter_rows
 from dolfinx_iga2.contract.response import Response, pack_strain, unpack, voigt_matrix
+from dolfinx_iga2.io.canvas import as_html
 from dolfinx_iga2.io.images import read_image
 from dolfinx_iga2.io.moduli import GradientModuli
+from dolfinx_iga2.io.phases import draw_phases
 from dolfinx_iga2.laws.energy import Energy
 from dolfinx_iga2.reduced.budget import Budget
 from dolfinx_iga2.reduced.model import ReducedModel
@@ -193,8 +195,20 @@ class RVE:
     def __repr__(self) -> str:
         return (
             f"<RVE: cells={self.cells}, degree={self.degree}, boundary={self.boundary!r}, "
-            f"{self.dim * self._solver.problem.constraints.distribution.total} unknowns>"
+            f"{self.dim * self._solver.problem.constraints.distribution.total:,} unknowns>"
         )
+
+    def _repr_html_(self) -> str | None:
+        # A notebook would ask on one rank alone.
+        is_own = self._solver.problem.comm.size == 1
+        return as_html(self, self.plot()) if is_own else None
+
+    def plot(self, target: Any = None, *, view: tuple[float, float] = (25.0, 20.0)) -> Any:
+        """Draw the phases as the Gauss points have them, without a solve. Arguments as in `plot`.
+
+        Voids are left clear, and a 3D cell has a corner cut away.
+        """
+        return draw_phases(self._solver.problem, target, view)
 
     @property
     def volume_fractions(self) -> dict[int, float]:

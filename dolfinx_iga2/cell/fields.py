@@ -116,6 +116,10 @@ class MicroFields:
         self.Q_mean = micro.conjugate(stress, "G")
         self.Q_moment = macro.conjugate(total, "G") - self.Q_mean
 
+    def __repr__(self) -> str:
+        strain = np.array2string(self.F, precision=4, suppress_small=True, separator=", ")
+        return f"<MicroFields at F = {' '.join(strain.split())}, least det F {self.min_det_F:.4g}>"
+
     def _parts(self) -> list[slice]:
         grid = self._problem.grid
         return chunks(grid.count, len(grid.gauss) * self._micro.size)

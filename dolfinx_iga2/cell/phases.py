@@ -77,6 +77,15 @@ class PhaseMap:
         main = [self._shares(part).argmax(axis=1) for part in self._parts()]
         return np.array(self.labels)[np.concatenate(main)]
 
+    def mean_at(self, values: Floats, cells: Ints, points: Ints) -> Floats:
+        """At Gauss points of these cells, from a row for each phase. A void's must be zero."""
+        means, cuts = values[self.index[cells, points % self.index.shape[1]]], self.cuts
+        if cuts is not None:
+            is_cut = np.isin(cells, cuts.cells)
+            at = np.searchsorted(cuts.cells, cells[is_cut]), points[is_cut]
+            means[is_cut] = cuts.solid[at].clip(0, 1)[:, None] * (cuts.fractions[at] @ values)
+        return means
+
     def _remove_voids(self, grid: Grid) -> None:
         solid = np.concatenate([mostly_solid(self._shares(p), self.is_void) for p in self._parts()])
         held, self.has_rods = held_cells(solid.reshape(grid.shape), grid.basis, grid.layers)

@@ -15,7 +15,7 @@ from dolfinx_iga2.support.limits import require_memory
 _ASYMMETRY = 1e-10
 
 
-@dataclasses.dataclass(kw_only=True)
+@dataclasses.dataclass(kw_only=True, repr=False)
 class Response:
     """Stresses P, Q, R conjugate to F, G, H, and their derivatives.
 
@@ -36,6 +36,20 @@ class Response:
     dR_dF: Any = None
     dR_dG: Any = None
     dR_dH: Any = None
+
+    def __repr__(self) -> str:
+        """Scalars and matrices in full, and of larger blocks their shape and size."""
+        lines = [type(self).__name__]
+        for field in dataclasses.fields(self):
+            if (block := getattr(self, field.name)) is None:
+                continue
+            values, start = np.asarray(block, dtype=float), f"  {field.name:8s}"
+            if values.ndim <= 2 and values.size <= 9:
+                text = np.array2string(values, prefix=start, formatter={"all": "{: .6g}".format})
+            else:
+                text = f" shape {values.shape}, entries up to {np.abs(values).max(initial=0):.4g}"
+            lines.append(start + text)
+        return "\n".join(lines)
 
 
 def pack_strain(

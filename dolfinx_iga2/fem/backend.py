@@ -141,10 +141,14 @@ def initialise_function(u: fem.Function, V: Any, x: la.Vector | None) -> None:
 
 
 def _by_point(kernels: str, stride: int) -> str:
-    # Each entry has a loop of one pass, and thousands of these would keep the compiler busy.
+    # Thousands of entries, each with a loop of one pass and an address, keep the compiler busy.
     loop = r"double (temp_\d+)\[1\] = \{0\};\s*for [^{]*\{\s*\1\[j\] = ([^;[]*);\s*\}"
     kernels = re.sub(loop, r"double \1[] = {\2};", kernels)
-    return re.sub(r"\bA\[", f"A[iq * {stride} + ", kernels)
+    kernels = re.sub(r"\bA\[", f"A[iq * {stride} + ", kernels)
+    pragmas = ("push_options", 'optimize("no-ivopts")', "pop_options")
+    return "#pragma GCC {}\n#pragma GCC {}\n{kernels}\n#pragma GCC {}".format(
+        *pragmas, kernels=kernels
+    )
 
 
 def compile_with_ffcx(

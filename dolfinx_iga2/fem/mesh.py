@@ -50,6 +50,13 @@ class SplineMesh(dolfinx.mesh.Mesh):
         self._nodes = self.geometry.x.copy()
         self.cache: dict[Any, Any] = {}
 
+    def __repr__(self) -> str:
+        atlas, count = self.atlas, len(self.patches)
+        return (
+            f"<SplineMesh: {count} patch{'es' * (count > 1)} in {atlas.gdim}D, "
+            f"{atlas.num_cells:,} cells, degrees={atlas.degrees}>"
+        )
+
     @property
     def patch(self) -> Patch:
         if len(self.patches) > 1:

@@ -1,12 +1,12 @@
 """Gradient moduli as matrices, a table and a picture."""
 
 import itertools
-import os
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dolfinx_iga2.contract.response import Response, voigt_matrix, voigt_pairs
+from dolfinx_iga2.io.canvas import Canvas
 from dolfinx_iga2.support.arrays import Floats
 
 # Below this share of C times a power of the size, an entry is printed as the zero that it is.
@@ -51,7 +51,7 @@ class GradientModuli(Response):
         names = ("C = dP_dF", "B = dP_dG", "D = dQ_dG")
         return list(zip(names, (pairs, pairs, triples), (pairs, triples, triples), matrices))
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         lines = []
         for name, rows, columns, matrix in self._labelled():
             lines += ["", name, "   " + "".join(f"{label:>11s}" for label in columns)]
@@ -59,16 +59,14 @@ class GradientModuli(Response):
                 lines.append(f"{label:>3s}" + "".join(f"{entry:11.4g}" for entry in row))
         return "\n".join(lines[1:])
 
-    def plot(self, path: str | os.PathLike[str]) -> None:
-        """Draw the three matrices in an image file. Under MPI, call it on one rank."""
-        from matplotlib.figure import Figure
-
+    def plot(self, path: Any = None) -> Any:
+        """Draw the three matrices, to a target as in `plot`. Under MPI, call it on one rank."""
         tables = self._labelled()
         widths = [len(columns) + 1.0 for _, _, columns, _ in tables]
         cell = 0.62 if len(self.P) == 2 else 0.44
-        figure = Figure(figsize=(cell * sum(widths), cell * widths[2] + 0.3), layout="constrained")
-        panels = figure.subplots(1, 3, width_ratios=widths)
-        for axes, (name, rows, columns, matrix) in zip(panels, tables):
+        size = cell * sum(widths), cell * widths[2] + 0.3
+        canvas = Canvas(path, size, (1, 3), width_ratios=widths)
+        for axes, (name, rows, columns, matrix) in zip(canvas.panels, tables):
             largest = np.abs(matrix).max() or 1.0
             power = int(np.floor(np.log10(largest)))
             axes.imshow(matrix, cmap="RdBu_r", vmin=-1.6 * largest, vmax=1.6 * largest)
@@ -78,5 +76,4 @@ class GradientModuli(Response):
             for i, j in itertools.product(*map(range, matrix.shape)):
                 text = f"{matrix[i, j] / 10.0**power:.2f}" if matrix[i, j] else "·"
                 axes.text(j, i, text, ha="center", va="center", fontsize=8)
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=110, bbox_inches="tight")
+        return canvas.finish()

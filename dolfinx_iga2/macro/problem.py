@@ -25,7 +25,7 @@ from dolfinx_iga2.support.limits import MOST_STEPS, SMALLEST_STEP, require_at_mo
 from dolfinx_iga2.support.parallel import on_all_ranks, one_blas_thread, shared_errors
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(repr=False)
 class History:
     """The converged load steps of one `MacroProblem.solve`. Printed, it is the Newton table.
 
@@ -48,7 +48,7 @@ class History:
     repeats: int = 0
     times: list[float] = dataclasses.field(default_factory=list)
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         rows = ["step    load  residual at each iteration"]
         for step, (load, norms) in enumerate(zip(self.loads, self.residuals), start=1):
             rows.append(f"{step:4d}  {load:6.4g}  " + "  ".join(f"{norm:.2e}" for norm in norms))

@@ -10,11 +10,14 @@ from numpy.typing import ArrayLike
 
 from dolfinx_iga2.contract.dilatation import is_mean
 from dolfinx_iga2.contract.response import von_mises_squared
+from dolfinx_iga2.fem.forms import tabulate
 from dolfinx_iga2.fem.function import Function
 from dolfinx_iga2.macro.evaluator import StressEvaluator
 from dolfinx_iga2.macro.transfer import inherit_states, require_transferable
 from dolfinx_iga2.splines.patch import as_points
-from dolfinx_iga2.support.arrays import positive_array
+from dolfinx_iga2.support.arrays import Floats, positive_array
+
+_TIE = 1e-9
 
 
 class HomogenizedStress:
@@ -76,6 +79,10 @@ class HomogenizedStress:
         self.F = F = ufl.Identity(dim) + ufl.grad(u)
         self.von_mises = ufl.sqrt(ufl.max_value(von_mises_squared(self.P, F, ufl.det(F), dim), 0.0))
 
+    def __repr__(self) -> str:
+        gauss, regions = self.evaluator.gauss, len(self.evaluator.regions)
+        return f"<HomogenizedStress: {gauss.total:,} Gauss points in {regions} region(s)>"
+
     @functools.cached_property
     def Q(self) -> Any:
         return self.evaluator.coefficients.tensor(2)
@@ -104,6 +111,26 @@ class HomogenizedStress:
         require_transferable(self.evaluator, coarse.evaluator)
         self.u.interpolate(coarse.u)
         inherit_states(self.evaluator, coarse.evaluator)
+
+    def maximum(self, expression: Any) -> tuple[float, Floats]:
+        """A UFL scalar's largest value at the solid's Gauss points, and where. Collective."""
+        if getattr(expression, "ufl_shape", None) != ():
+            raise TypeError("expression must be a UFL scalar, such as stress.von_mises")
+        evaluator, gauss = self.evaluator, self.evaluator.gauss
+        values = tabulate(expression, gauss.mesh, gauss.local)
+        values[evaluator.void_cells] = -np.inf
+        values, largest = (
+            values.ravel(),
+            np.max(evaluator.comm.allgather(values.max(initial=-np.inf))),
+        )
+        if np.isnan(largest):
+            raise ValueError("the expression is NaN at a Gauss point")
+        # A tie goes to the same point on any number of ranks.
+        ties = np.flatnonzero(values >= largest - _TIE * abs(largest))
+        mine = [
+            (gauss.numbers[k], self.points[k]) for k in ties[np.argsort(gauss.numbers[ties])[:1]]
+        ]
+        return float(largest), min(evaluator.comm.allreduce(mine))[1].copy()
 
     def micro(self, point: ArrayLike) -> Any:
         """The `MicroFields` of the RVE nearest a macro point, on every rank. Collective.

@@ -1,0 +1,95 @@
+"""A picture of a cell's phases, as they are solved."""
+
+from typing import Any
+
+import numpy as np
+
+from dolfinx_iga2.cell.problem import CellProblem
+from dolfinx_iga2.io.canvas import Canvas, camera, paint, show_axes
+from dolfinx_iga2.support.arrays import Bools, Floats, lattice
+from dolfinx_iga2.support.parallel import shared_errors, summed
+
+# By the dimension: the most pixels or voxels across.
+_MOST = {2: 1024, 3: 64}
+_LONGEST_LEGEND = 12
+
+
+def _palette(is_void: Bools) -> Floats:
+    from matplotlib import colormaps
+
+    count, colours = int((~is_void).sum()), np.zeros((len(is_void), 4))
+    distinct = colormaps["tab10"](np.arange(count))
+    colours[~is_void] = (
+        distinct if count <= 10 else colormaps["turbo"](np.arange(count) * 0.618 % 1)
+    )
+    return colours
+
+
+def _pixels(problem: CellProblem, palette: Floats) -> Floats:
+    """[x, y, …, RGBA]. Phases that share a Gauss point mix their colours, and a void is clear."""
+    grid, phases = problem.grid, problem.phases
+    cells = np.array(grid.basis.cells)
+    each = 1 if phases.index.shape[1] == 1 and phases.cuts is None else grid.degree + 1
+    counts = np.minimum(each * cells, _MOST[grid.dim])
+    indices, local = np.divmod(lattice([(np.arange(n) + 0.5) / n for n in counts]) * cells, 1)
+    indices[:, 0] -= grid.layers.start
+    is_mine = (indices[:, 0] >= 0) & (indices[:, 0] < grid.shape[0])
+    numbers = np.ravel_multi_index(tuple(indices[is_mine].astype(int).T), grid.shape)
+    colours = np.zeros((len(indices), 4))
+    slots = (local[is_mine] * (grid.degree + 1)).astype(int)
+    points = np.ravel_multi_index(tuple(slots.T), (grid.degree + 1,) * grid.dim)
+    colours[is_mine] = phases.mean_at(palette, numbers, points)
+    colours = summed(grid.comm, colours)
+    colours[:, :3] /= colours[:, 3:].clip(np.finfo(float).tiny)
+    return colours.clip(0, 1).reshape(*counts, 4)
+
+
+def _paint_voxels(axes: Any, voxels: Floats, size: Floats, eye: Floats) -> None:
+    """With the eighth that is nearest to the viewer cut away, and the walls of voids pale."""
+    shape, facing = np.array(voxels.shape[:3]), np.where(eye[:, 2] < 0, -1, 1)
+    solid = voxels[..., 3] >= 0.5
+    pores = ~solid
+    solid[tuple(slice(n // 2, n) if s > 0 else slice(n // 2) for n, s in zip(shape, facing))] = (
+        False
+    )
+    quads, colours, square = [], [], np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
+    for axis, sign in enumerate(facing):
+        covered, is_wall = (
+            np.roll(np.pad(own, 1), -sign, axis)[1:-1, 1:-1, 1:-1] for own in (solid, pores)
+        )
+        corners = np.argwhere(solid & ~covered)[:, None] + np.insert(square, axis, sign > 0, axis=1)
+        quads.append((corners / shape - 0.5) * size)
+        paled = np.where(is_wall[..., None], 0.7 + 0.3 * voxels, voxels)
+        colours.append(paled[solid & ~covered] + [0, 0, 0, 1])
+    paint(axes, np.concatenate(quads), np.concatenate(colours).clip(0, 1), eye)
+
+
+def draw_phases(problem: CellProblem, target: Any, view: tuple[float, float]) -> Any:
+    """Collective; rank 0 draws."""
+    from matplotlib.patches import Patch
+
+    phases, size, eye = problem.phases, np.array(problem.grid.size), camera(problem.dim, view)
+    palette = _palette(phases.is_void)
+    pixels = _pixels(problem, palette)
+    with shared_errors(problem.comm):
+        if problem.comm.rank > 0:
+            return None
+        canvas = Canvas(target, (5.8, 4.2))
+        (axes,) = canvas.panels
+        if problem.dim == 2:
+            extent = np.outer(size, [-0.5, 0.5]).ravel()
+            axes.imshow(pixels.swapaxes(0, 1), origin="lower", extent=extent, interpolation="none")
+        else:
+            _paint_voxels(axes, pixels, size, eye)
+        show_axes(axes, eye, True)
+        entries = [
+            Patch(
+                facecolor=colour, edgecolor="0.3", label=f"{label}{' (void)' * void}: {share:.1%}"
+            )
+            for label, colour, void, share in zip(
+                phases.labels, palette, phases.is_void.tolist(), phases.volumes
+            )
+        ]
+        if len(entries) <= _LONGEST_LEGEND:
+            axes.legend(handles=entries, title="phase", loc="upper left", bbox_to_anchor=(1.02, 1))
+        return canvas.finish()
