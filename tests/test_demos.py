@@ -1,5 +1,6 @@
 """Every demo runs at a small size, draws its picture, and meets its known numbers."""
 
+import bracket
 import cahn_hilliard
 import cook_levels
 import couple_stress_hole
@@ -45,6 +46,11 @@ def test_couple_stress_hole(output):
 
 def test_scordelis_lo(output):
     assert scordelis_lo.main(output=output) == pytest.approx([0.3006] * 2, abs=5e-5)
+
+
+def test_bracket(output):
+    two_scales, resolved = bracket.main(4, 8, output)
+    assert two_scales == pytest.approx(resolved, rel=0.05)
 
 
 def test_gradient_strip(output):

@@ -1,6 +1,7 @@
 """Forms on spline spaces, against closed forms, convergence rates and stock DOLFINx."""
 
 import itertools
+import uuid
 
 from mpi4py import MPI
 
@@ -26,6 +27,7 @@ from helpers import (
 from slepc4py import SLEPc
 
 import dolfinx_iga2 as iga
+from dolfinx_iga2.fem import backend, tapes
 
 FINE = {"quadrature_degree": 25}
 
@@ -388,3 +390,26 @@ def test_interpolation_from_a_coarser_space_is_exact():
         coarse.interpolate(fine)
     with pytest.raises(ValueError, match="different patches"):
         iga.Function(space(wavy(2, 3))).interpolate(coarse)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_tapes_compute_what_compiled_code_does(dim, monkeypatch):
+    V = space(quarter_annulus(dim).elevate(1).insert_knots(0, [0.4, 0.4]), (dim,))
+    u = iga.project(lambda x: np.sin(x), V)
+    size = ufl.inner(ufl.grad(u), ufl.grad(u))
+    energy = ufl.conditional(ufl.And(u[0] > 0.5, u[1] < 0.9), size**1.5e-1, ufl.exp(-abs(size)))
+    energy = energy * ufl.dx + ufl.atan2(size, u[0]) * (ufl.ds + ufl.dx(degree=2))
+    residual = ufl.derivative(energy + ufl.avg(ufl.max_value(size, 0.7)) * iga.dS(V.mesh), u)
+    compiled = fem.assemble_vector(iga.form(residual)).array.copy()
+    monkeypatch.setattr(tapes, "_LONGEST", 10)
+    counts, plain = [], tapes.with_tapes
+
+    def counting(source):
+        counts.append((result := plain(source)).count("pass == 0"))
+        return result
+
+    monkeypatch.setattr(backend, "with_tapes", counting)
+    unique = {"cffi_extra_compile_args": [f"-DRUN_{uuid.uuid4().hex}"]}
+    taped = fem.assemble_vector(iga.form(residual, jit_options=unique)).array
+    assert counts == [4]
+    assert relative(taped, compiled) < 1e-13

@@ -104,7 +104,7 @@ def test_micro_fields_leave_the_void_out(tmp_path):
     # Cut in half, it shows its outside, the cut, and half of the hole's wall.
     axes = Figure().subplots()
     iga.plot(fields["von_mises"], axes, cut=2)
-    assert len(axes.collections[0].get_paths()) == 100 * (16 + 4 * 8 + 12 + 4 + 4 * 2)
+    assert len(axes.collections[0].get_paths()) == 21**2 * (16 + 4 * 8 + 12 + 4 + 4 * 2)
 
 
 def test_picture_colours_follow_the_field(tmp_path):

@@ -4,7 +4,8 @@ import ast
 import graphlib
 import re
 import shutil
-import zipfile
+import subprocess
+import tarfile
 
 import pytest
 from helpers import ROOT, run
@@ -38,6 +39,7 @@ VISIBLE = {
     ("reduced", "linalg"): set(),
     ("reduced", "cell"): {"problem", "solver", "state", "points", "fields"},
 }
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -101,32 +103,67 @@ def test_import_says_what_to_do_about_dolfinx(tmp_path, stand_in, message):
     assert "[binary]" in error
 
 
-def test_wheel_holds_all_that_a_solve_needs(tmp_path):
-    source = tmp_path / "source"
-    shutil.copytree(ROOT / "dolfinx_iga2", source / "dolfinx_iga2")
-    for name in ("pyproject.toml", "README.md", "COPYING", "COPYING.LESSER"):
-        shutil.copy(ROOT / name, source)
-    run("-m", "pip", "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, source)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        assert "dolfinx_iga2/py.typed" in wheel.namelist()
-        assert any(name.endswith("COPYING.LESSER") for name in wheel.namelist())
-        wheel.extractall(tmp_path / "site")
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    """A copy of the project, without what a build or a run has left in it."""
+    folder = tmp_path_factory.mktemp("source") / "project"
+    unwanted = (".git", ".venv", ".*_cache", "__pycache__", "*.egg-info", "build", "output")
+    shutil.copytree(ROOT, folder, ignore=shutil.ignore_patterns(*unwanted))
+    return folder
+
+
+def install(what, site):
+    run("-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", site, what)
+
+
+def test_the_tutorial_runs_from_a_wheel_of_the_source_archive(source, tmp_path):
+    run("-c", f"import setuptools.build_meta as b; b.build_sdist({str(tmp_path)!r})", cwd=source)
+    (archive,) = tmp_path.glob("*.tar.gz")
+    with tarfile.open(archive) as files:
+        names = {name.partition("/")[2] for name in files.getnames()}
+    assert {f"demos/{path.name}" for path in (ROOT / "demos").glob("*.py")} <= names
+    run("-m", "pip", "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, archive)
+    (wheel,) = tmp_path.glob(f"dolfinx_iga2-{iga.__version__}-*.whl")
+    install(wheel, site := tmp_path / "site")
+    assert (site / "dolfinx_iga2" / "py.typed").exists()
+    assert list(site.rglob("COPYING.LESSER"))
+    (script := tmp_path / "tutorial.py").write_text(code_of(TUTORIAL) + "print(iga.__file__)")
+    printed = run("-W", "error::UserWarning", script, cwd=tmp_path, PYTHONPATH=site).stdout
+    assert str(site.resolve()) in printed
+    for picture in re.findall(r"images/tutorial_(\w+\.png)", TUTORIAL.read_text()):
+        assert (tmp_path / picture).exists()
+
+
+@pytest.mark.skipif(not shutil.which("git"), reason="needs git")
+def test_an_install_from_git_solves_and_names_a_missing_extra(source, tmp_path):
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.org"]
+    for arguments in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "All"]):
+        subprocess.run([*git, *arguments], cwd=source, check=True, capture_output=True)
+    install(f"dolfinx_iga2 @ git+{source.as_uri()}", site := tmp_path / "site")
+    (tmp_path / "scan.h5").write_bytes(b"\x89HDF")
     script = (
-        "import dolfinx_iga2 as iga; print(iga.__file__); "
+        "import sys; sys.modules['h5py'] = None; import dolfinx_iga2 as iga; print(iga.__file__); "
         "rve = iga.RVE(iga.materials.neo_hooke(2.0, 3.0), cells=(2, 2)); "
-        "print(rve.reduced().homogenize([[1, 0.1], [0, 1]]).P[0, 1])"
+        "print(rve.reduced().homogenize([[1, 0.1], [0, 1]]).P[0, 1]); iga.read_image('scan.h5')"
     )
-    location, shear = run("-c", script, cwd=tmp_path / "site").stdout.split()
-    assert location.startswith(str(tmp_path.resolve()))
+    result = run("-c", script, cwd=tmp_path, check=False, PYTHONPATH=site)
+    location, shear = result.stdout.split()
+    assert location.startswith(str(site.resolve()))
     assert float(shear) == pytest.approx(0.2)
+    assert "[hdf5]" in result.stderr.splitlines()[-1]
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if code_of(page) and page != TUTORIAL],
+    ids=lambda page: page.name,
 )
 def test_the_code_of_a_page_runs(page, tmp_path):
-    script = tmp_path / "page.py"
-    script.write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)))
+    (script := tmp_path / "page.py").write_text(code_of(page))
     assert run("-W", "error::UserWarning", script, cwd=tmp_path).returncode == 0
 
 

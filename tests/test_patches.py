@@ -316,6 +316,27 @@ def test_a_homogeneous_strain_stays_exact(patches):
     )
 
 
+def test_symmetry_is_not_left_half_done():
+    def sheared(V, cut):
+        u, v = iga.Function(V), ufl.TestFunction(V)
+        stress = iga.HomogenizedStress(u, iga.Hyperelastic(classical(1.0)))
+        own = 0.05 * ufl.inner(hessian(u), hessian(v)) * ufl.dx
+        residual = virtual_work(stress, v, 1) + own - 0.01 * v[0] * ufl.dx
+        bcs = [iga.dirichletbc(0.0, ["bottom", "top"][: 2 - cut], V)]
+        if cut:
+            bcs.append(iga.symmetry("top", V))
+            with pytest.raises(ValueError, match="slope_coupling"):
+                iga.MacroProblem(residual, stress, bcs)
+            with pytest.raises(ValueError, match="stress.R"):
+                iga.MacroProblem(virtual_work(stress, v, 3), stress, bcs)
+            residual += iga.slope_coupling(own, u, bcs)
+        iga.MacroProblem(residual, stress, bcs).solve(progress=False)
+        return iga.evaluate(u, [[0.2, 0.4]])
+
+    half, whole = (space(iga.box((0, 0), (1, k / 2), (4, 6 * k), 3), (2,)) for k in (1, 2))
+    assert relative(sheared(half, True), sheared(whole, False)) < 1e-4
+
+
 def test_mean_dilatation_keeps_newtons_rate_with_coupled_slopes():
     rubber = iga.materials.neo_hooke(1.0, 100.0)
     material = iga.Hyperelastic(lambda F, G: rubber(F) + 0.05 * ufl.inner(G, G))

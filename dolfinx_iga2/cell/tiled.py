@@ -47,6 +47,9 @@ class TiledRVE:
         self.has_voids = None in self._energies
         self._problem, self._tile = problem, functools.partial(Tiling, problem, geometry, origin)
 
+    def __repr__(self) -> str:
+        return f"<resolved twin of a cell of size {self._problem.grid.size}>"
+
     def at_points(self, dim: int, comm: MPI.Comm, count: int, memory: float) -> PointMaterial:
         self._problem.require_dimension(dim)
         points = _TiledPoints(self._tile, self._energies)

@@ -26,6 +26,8 @@ from dolfinx_iga2.support.build import load_library
 
 _NAMESPACE = "spline"
 _INDEX_MAP_TAG = 1202
+# With more entries at a point, as between two cells, GCC's further passes take minutes.
+_MOST_OPTIMISED = 1000
 
 
 def handle(wrapper: Any) -> Any:
@@ -141,14 +143,14 @@ def initialise_function(u: fem.Function, V: Any, x: la.Vector | None) -> None:
 
 
 def _by_point(kernels: str, stride: int) -> str:
-    # Thousands of entries, each with a loop of one pass and an address, keep the compiler busy.
+    # Each entry has a loop of one pass, and thousands of these keep the compiler busy.
     loop = r"double (temp_\d+)\[1\] = \{0\};\s*for [^{]*\{\s*\1\[j\] = ([^;[]*);\s*\}"
     kernels = re.sub(loop, r"double \1[] = {\2};", kernels)
     kernels = re.sub(r"\bA\[", f"A[iq * {stride} + ", kernels)
-    pragmas = ("push_options", 'optimize("no-ivopts")', "pop_options")
-    return "#pragma GCC {}\n#pragma GCC {}\n{kernels}\n#pragma GCC {}".format(
-        *pragmas, kernels=kernels
-    )
+    if stride <= _MOST_OPTIMISED:
+        return kernels
+    mild = '#pragma GCC push_options\n#pragma GCC optimize("O1", "no-ivopts")'
+    return f"{mild}\n{kernels}\n#pragma GCC pop_options"
 
 
 def compile_with_ffcx(

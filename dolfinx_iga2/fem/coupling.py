@@ -208,17 +208,29 @@ def slope_coupling(form: Any, u: Any = None, bcs: Iterable[Any] = ()) -> Any:
     return total + coupling.between_cells() if coupling.V.control.basis.continuity < 1 else total
 
 
+def _missing(form: ufl.Form, bcs: Iterable[Any] | None) -> list[Symmetry]:
+    present = {id(integral.subdomain_data()) for integral in form.integrals()}
+    return [bc for bc in symmetries(bcs) if id(bc.tags) not in present]
+
+
+def lacks_symmetry_terms(form: ufl.Form, bcs: Iterable[Any]) -> bool:
+    """Whether a bilinear form has second derivatives, but not the terms of these conditions."""
+    if not (missing := _missing(form, bcs)):
+        return False
+    plain = expanded(form, missing[0].space.mesh)
+    return not plain.empty() and _Coupling(plain, None).order == 2
+
+
 def with_symmetries(form: Any, u: Any, bcs: Iterable[Any] | None) -> Any:
     """The form with the terms of these conditions, unless it has them or needs none."""
-    if not (wanted := symmetries(bcs)):
+    if not symmetries(bcs):
         return form
     if not isinstance(form, ufl.Form):
         raise TypeError(
             "iga.symmetry needs one form in UFL, to add its slopes to. With blocks or a compiled "
             "form, add iga.slope_coupling(form, bcs=bcs) yourself, and use DOLFINx's own problems"
         )
-    present = {id(integral.subdomain_data()) for integral in form.integrals()}
-    coupling, missing = _Coupling(form, u), [bc for bc in wanted if id(bc.tags) not in present]
+    coupling, missing = _Coupling(form, u), _missing(form, bcs)
     return (
         form + sum(map(coupling.on_symmetry, missing)) if missing and coupling.order == 2 else form
     )

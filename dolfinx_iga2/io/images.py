@@ -118,7 +118,7 @@ def _hdf5_array(path: Path, name: str | None) -> tuple[np.ndarray, str | None]:
         import h5py
     except ImportError:
         raise ImportError(
-            f'{path} is an HDF5 file, which needs h5py: pip install "dolfinx_iga2[hdf5]"'
+            f"{path} is an HDF5 file, which needs the extra dolfinx_iga2[hdf5]: pip install h5py"
         ) from None
     with h5py.File(path, "r") as file:
         images: list[str] = []

@@ -12,6 +12,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_iga2.fem import backend
+from dolfinx_iga2.fem.coupling import lacks_symmetry_terms
 from dolfinx_iga2.fem.facets import InteriorFacets
 from dolfinx_iga2.fem.forms import unwatched_form
 from dolfinx_iga2.fem.manifold import expanded
@@ -87,6 +88,11 @@ class System:
         self._form = unwatched_form(residual, coupled=int(self.order > 1))
         other_terms = ufl.derivative(residual, self.u, self._trial)
         self._other_terms = unwatched_form(other_terms)
+        if self._mirrors and (self.order > 2 or lacks_symmetry_terms(other_terms, self.bcs)):
+            raise ValueError(
+                "iga.symmetry holds slopes through stress.Q alone. For second derivatives in other "
+                "terms, add iga.slope_coupling(terms, u, bcs); with stress.R, model the whole body"
+            )
         nodes = V.control.summed_over_supports(1.0 - stress.void_cells) == 0
         self.unsupported = np.repeat(nodes, V.block_size)[: self.owned]
         self.free = ~(self.fixed | self.unsupported)
