@@ -26,7 +26,8 @@ from dolfinx_iga2.laws.material import Hyperelastic, Law
 from dolfinx_iga2.loadpath import LoadPath, load_path
 from dolfinx_iga2.macro.problem import History, MacroProblem
 from dolfinx_iga2.macro.stress import HomogenizedStress
-from dolfinx_iga2.rve import RVE, ReducedRVE
+from dolfinx_iga2.reducedrve import ReducedRVE
+from dolfinx_iga2.rve import RVE
 from dolfinx_iga2.splines.convert import as_patch
 from dolfinx_iga2.splines.patch import Patch, box, multilinear
 from dolfinx_iga2.support.errors import AccuracyWarning, ConvergenceError, InstabilityWarning

@@ -28,6 +28,7 @@ LAYERS = [
     "materials",
     "microstructures",
     "asymptotic",
+    "reducedrve",
     "rve",
     "loadpath",
 ]

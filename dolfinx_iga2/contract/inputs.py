@@ -1,8 +1,8 @@
 """The named inputs of a material, packed into one vector of their independent entries.
 
 Entry `dim * jet + i` is derivative `jet + 1` (see `splines.jets`) of the deformation's component
-i, so F comes first, then G and H. Scalars follow. A packed stress is the energy's derivative by
-this vector, and so holds the sum of a tensor's equal entries.
+i, so F comes first, then G and H. A packed stress is the energy's derivative by this vector, and so
+holds the sum of a tensor's equal entries.
 """
 
 import functools
@@ -19,7 +19,7 @@ class Input(NamedTuple):
     """An argument of the energy, and the name of the energy's derivative by it.
 
     `rank` counts the derivatives of the deformation. A gradient's first index is spatial and turns
-    with the body. Rank 0 is a scalar, which a rotation leaves alone.
+    with the body.
     """
 
     name: str
@@ -41,15 +41,13 @@ class Inputs:
         rest: The undeformed state.
     """
 
-    def __init__(self, dim: int, order: int, scalars: tuple[Input, ...]) -> None:
-        self.dim, self.order, self._scalars = dim, order, scalars
-        self.members = (*GRADIENTS[:order], *scalars)
-        self._spatial = dim * (len(multi_indices(dim, order)) - 1)
-        self.size = self._spatial + len(scalars)
+    def __init__(self, dim: int, order: int) -> None:
+        self.dim, self.order, self.members = dim, order, GRADIENTS[:order]
+        self.size = dim * (len(multi_indices(dim, order)) - 1)
         self.places: dict[str, Ints] = {
             member.name: np.add.outer(np.arange(dim), dim * (tensor_slots(dim, member.rank) - 1))
-            for member in GRADIENTS[:order]
-        } | {scalar.name: np.array(self._spatial + k) for k, scalar in enumerate(scalars)}
+            for member in self.members
+        }
         self.blocks = {
             name: slice(int(places.min()), int(places.max()) + 1)
             for name, places in self.places.items()
@@ -63,7 +61,7 @@ class Inputs:
         self._identity = np.eye(self.size)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return gradients, (self.dim, self.order, *self._scalars)
+        return gradients, (self.dim, self.order)
 
     def tensor(self, values: Floats, name: str) -> Floats:
         """One input of packed values, as a full tensor."""
@@ -84,10 +82,7 @@ class Inputs:
 
     def turned(self, values: Floats, rotation: Floats) -> Floats:
         """Packed inputs or stresses after a rotation. Leading axes of both broadcast."""
-        if not self._scalars:
-            return turned_vectors(values, rotation)
-        spatial = turned_vectors(values[..., : self._spatial], rotation)
-        return np.concatenate([spatial, values[..., self._spatial :]], axis=-1)
+        return turned_vectors(values, rotation)
 
     def rotation_matrix(self, rotation: Floats) -> Floats:
         """The matrix that does what `turned` does, for one rotation."""
@@ -107,13 +102,13 @@ class Inputs:
 
     def length_powers(self, length: float) -> Floats:
         """The factors that turn each entry into the strain it causes over a length."""
-        return length ** np.maximum(self.ranks - 1.0, 0.0)
+        return length ** (self.ranks - 1.0)
 
 
 @functools.cache
-def gradients(dim: int, order: int, /, *scalars: Input) -> Inputs:
-    """The layout of the deformation's first `order` gradients, and of any scalars."""
-    return Inputs(dim, order, scalars)
+def gradients(dim: int, order: int, /) -> Inputs:
+    """The layout of the deformation's first `order` gradients."""
+    return Inputs(dim, order)
 
 
 def turned_vectors(values: Floats, rotation: Floats) -> Floats:

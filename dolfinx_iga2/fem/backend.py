@@ -2,8 +2,7 @@
 
 import ctypes
 import math
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -26,8 +25,6 @@ from dolfinx_iga2.support.build import load_library
 
 _NAMESPACE = "spline"
 _INDEX_MAP_TAG = 1202
-# With more entries at a point, as between two cells, GCC's further passes take minutes.
-_MOST_OPTIMISED = 1000
 
 
 def handle(wrapper: Any) -> Any:
@@ -142,29 +139,18 @@ def initialise_function(u: fem.Function, V: Any, x: la.Vector | None) -> None:
     vars(u).update(_cpp_object=native, _V=V, _x=la.Vector(native.x))
 
 
-def _by_point(kernels: str, stride: int) -> str:
-    # Each entry has a loop of one pass, and thousands of these keep the compiler busy.
-    loop = r"double (temp_\d+)\[1\] = \{0\};\s*for [^{]*\{\s*\1\[j\] = ([^;[]*);\s*\}"
-    kernels = re.sub(loop, r"double \1[] = {\2};", kernels)
-    kernels = re.sub(r"\bA\[", f"A[iq * {stride} + ", kernels)
-    if stride <= _MOST_OPTIMISED:
-        return kernels
-    mild = '#pragma GCC push_options\n#pragma GCC optimize("O1", "no-ivopts")'
-    return f"{mild}\n{kernels}\n#pragma GCC pop_options"
-
-
 def compile_with_ffcx(
     target: Any,
     wrapper: str,
     options: dict[str, Any] | None,
-    stride: int = 0,
+    edit: Callable[[str], str] = str,
     flags: Sequence[str] = (),
 ) -> ctypes.CDLL:
     """FFCx's code for a form or an (expression, points), followed by `wrapper`, as one library.
 
     The wrapper knows FFCx's descriptor as GENERATED. DOLFINx's own JIT is not used because an
-    interrupted compile leaves its cache locked. With a `stride`, a form's kernels do not sum over
-    their points, but write each point's share that much further into the result.
+    interrupted compile leaves its cache locked. `edit` changes FFCx's code first, in a way that the
+    wrapper's text must determine.
     """
     settings = ffcx.get_options({**(options or {}), "scalar_type": np.float64})
     if settings["part"] != "full":
@@ -177,9 +163,8 @@ def compile_with_ffcx(
             name = ffcx.naming.form_name(target, 0, _NAMESPACE)
         else:
             name = ffcx.naming.expression_name(target, _NAMESPACE)
-        kernels = _by_point(code[1], stride) if stride else code[1]
         # Marked as a system header, FFCx's code draws no warnings, while the wrapper still does.
-        generated = f'# 1 "ffcx.c" 3\n{with_tapes(kernels)}\n# 1 "wrapper.c"'
+        generated = f'# 1 "ffcx.c" 3\n{with_tapes(edit(code[1]))}\n# 1 "wrapper.c"'
         return f"{generated}\n#define GENERATED {name}\n{wrapper}"
 
     points = "" if isinstance(target, ufl.Form) else target[1].tobytes().hex()

@@ -147,12 +147,12 @@ def _compile(
     turns = InteriorFacets.of(mesh).permutations if "interior_facet" in kinds else None
     wrapper = Wrapper(coefficients, spaces, mesh.atlas.dim, stand_ins.on_reference, turns)
     if pointwise:
-        rules = [key[:2] for key in regions]
-        source, stride = pointwise.source(wrapper, rules), pointwise.stride
+        source = pointwise.source(wrapper, [key[:2] for key in regions])
     else:
-        source, stride = wrapper.form_source(kinds), 0
+        source = wrapper.form_source(kinds)
+    edit = pointwise.by_point if pointwise else str
     with shared_errors(mesh.comm):
-        library = backend.compile_with_ffcx(polynomial, source, options, stride, flags)
+        library = backend.compile_with_ffcx(polynomial, source, options, edit, flags)
     kernels = [
         (key[0], address(library[f"kernel_{number}"]), entities)
         for key, (number, entities) in regions.items()

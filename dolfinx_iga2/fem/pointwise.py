@@ -6,6 +6,7 @@ matrix of a form whose arguments are constant vectors that stand for the derivat
 products with the spline basis do the rest.
 """
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,8 @@ from dolfinx_iga2.splines.jets import multi_indices, tensor_slots
 from dolfinx_iga2.support.arrays import Floats
 
 _PRELUDE = Path(__file__).with_suffix(".h").read_text()
+# With more entries at a point, as between two cells, GCC's further passes take minutes.
+_MOST_OPTIMISED = 1000
 
 
 def _points(dim: int, kind: str, degree: int) -> Floats:
@@ -114,6 +117,17 @@ class Pointwise:
             nested = entries.reshape(node.ufl_shape).tolist()
             replacements[node] = ufl.as_tensor(nested) if node.ufl_shape else nested
         return ufl.replace(integrand, replacements)
+
+    def by_point(self, kernels: str) -> str:
+        """FFCx's C, which then writes each point's D after the last, in place of their sum."""
+        # Each entry has a loop of one pass, and thousands of these keep the compiler busy.
+        loop = r"double (temp_\d+)\[1\] = \{0\};\s*for [^{]*\{\s*\1\[j\] = ([^;[]*);\s*\}"
+        kernels = re.sub(loop, r"double \1[] = {\2};", kernels)
+        kernels = re.sub(r"\bA\[", f"A[iq * {self.stride} + ", kernels)
+        if self.stride <= _MOST_OPTIMISED:
+            return kernels
+        mild = '#pragma GCC push_options\n#pragma GCC optimize("O1", "no-ivopts")'
+        return f"{mild}\n{kernels}\n#pragma GCC pop_options"
 
     def source(self, wrapper: Wrapper, rules: Sequence[tuple[str, int]]) -> str:
         """C with one kernel for each (integral type, quadrature degree)."""
