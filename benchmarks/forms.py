@@ -90,7 +90,7 @@ def one_patch(name):
 
 
 def sixteen_patches(name, cells):
-    """Their assembly, with the slopes coupled, over that of one patch with as many cells."""
+    """Their assembly over that of one patch with as many cells: a Laplacian, and the problem."""
     dim, _, degree = PROBLEMS[name]
     counts, forms = (4, 4) if dim == 2 else (4, 2, 2), []
     corners = np.array(list(itertools.product(*map(range, counts))))
@@ -98,10 +98,10 @@ def sixteen_patches(name, cells):
     parts = [iga.box(low / counts, (low + 1) / counts, each, degree) for low in corners]
     for patches in (parts, iga.box([0] * dim, [1] * dim, cells, degree)):
         V = iga.functionspace(iga.create_mesh(MPI.COMM_SELF, patches), () if dim == 2 else (3,))
-        a = bilinear_form(V, degree)
-        forms.append(iga.form(a + iga.slope_coupling(a)))
+        a, u, v = bilinear_form(V, degree), ufl.TrialFunction(V), ufl.TestFunction(V)
+        forms += iga.form([ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, a + iga.slope_coupling(a)])
     times = [[seconds(lambda form=form: assemble(form)) for form in forms] for _ in range(5)]
-    return np.divide(*np.min(times, axis=0))
+    return np.divide(*np.min(times, axis=0).reshape(2, 2)).tolist()
 
 
 def shell(patches):

@@ -1,7 +1,7 @@
 """Measure every speed and memory figure of docs/performance.md: run.py [section …].
 
 The sections are rve, small, factorisations, scans, huge, history, macro, multigrid, sweep,
-bodies, asymptotic, forms and patches.
+bodies, asymptotic, forms, patches and choices.
 """
 
 import itertools
@@ -255,8 +255,14 @@ def patches():
                     ratio <= 1,
                 )
         for cells in sizes:
-            ratio = measure("forms", "sixteen_patches", name, cells)
-            row(f"  {cells} across: 16 patches over one", f"{ratio:.2f}×", "≤ 1.3×", ratio <= 1.3)
+            ratios = measure("forms", "sixteen_patches", name, cells)
+            for what, ratio in zip(("first derivatives", "coupled slopes"), ratios):
+                row(
+                    f"  {cells} across, {what}: 16 patches over one",
+                    f"{ratio:.2f}×",
+                    "≤ 1.3×",
+                    ratio <= 1.3,
+                )
     for count in (1, 2):
         with tempfile.TemporaryDirectory() as cache:
             time = measure("forms", "shell", count, DOLFINX_IGA2_CACHE=cache)
@@ -266,6 +272,25 @@ def patches():
             "< 20 s",
             time < 20,
         )
+
+
+def choices():
+    for changes in (
+        {},
+        {"boundary": "periodic-mean"},
+        {"boundary": "dirichlet"},
+        {"sampling": "point"},
+        {"degree": 1},
+        {"degree": 3},
+        {"continuity": 0},
+        {"cells": (16, 16)},
+        {"cells": (64, 64)},
+        {"solver": "iterative"},
+    ):
+        (fibre, time), (hole, _) = (
+            measure("choices", "error", n, changes) for n in ("fibre", "hole")
+        )
+        row(f"{changes}: fibre, hole, time", f"{fibre:+.2%}, {hole:+.2%}, {1e3 * time:.1f} ms")
 
 
 if __name__ == "__main__":
@@ -285,6 +310,7 @@ if __name__ == "__main__":
             asymptotic,
             forms,
             patches,
+            choices,
         )
     }
     if not set(sys.argv[1:]) <= set(sections):

@@ -36,7 +36,7 @@ def main(cells=48, steps=20, output=Path("output")):
     matrix.plot(loop, label="the matrix alone")
     loop.legend(loc="center")
     plastic = composite.micro().fields()["equivalent_plastic_strain"]
-    iga.plot(plastic, inside, label="equivalent plastic strain after the cycle")
+    iga.plot(plastic, inside, label="equivalent plastic strain after the cycle", limits=(0, 0.4))
     work = [np.trapezoid(c.P[steps:, 0, 0], c.F[steps:, 0, 0]) for c in (composite, matrix)]
     if MPI.COMM_WORLD.rank == 0:
         print("The loop takes {:.3f} MJ/m³, and the matrix's alone {:.3f}".format(*work))

@@ -29,7 +29,7 @@ def draw_stresses(cells, path, **view):
     moves = [fields["displacement"] for fields in cells.values()]
     for row, (name, label) in zip(figure.subplots(2, 2), labels.items()):
         shown = {boundary: fields[name] for boundary, fields in cells.items()}
-        iga.plot(shown, row, displacement=moves, label=label, **view)
+        iga.plot(shown, row, displacement=moves, label=label, log=name != "von_mises", **view)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=90)
 

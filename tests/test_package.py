@@ -144,7 +144,7 @@ def test_an_install_from_git_solves_and_names_a_missing_extra(source, tmp_path):
     git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.org"]
     for arguments in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "All"]):
         subprocess.run([*git, *arguments], cwd=source, check=True, capture_output=True)
-    install(f"dolfinx_iga2 @ git+{source.as_uri()}", site := tmp_path / "site")
+    install(f"git+{source.as_uri()}", site := tmp_path / "site")
     (tmp_path / "scan.h5").write_bytes(b"\x89HDF")
     script = (
         "import sys; sys.modules['h5py'] = None; import dolfinx_iga2 as iga; print(iga.__file__); "

@@ -27,6 +27,9 @@ def parameters(name):
 @pytest.mark.parametrize("name", RELEASED["calls"])
 def test_released_calls_keep_their_arguments_and_defaults(name):
     released, current = RELEASED["calls"][name], parameters(name)
+    # An argument that was required may get a default.
+    required = {p[0] for p in released if p[2] is None}
+    current = [[*p[:2], None] if p[0] in required else p for p in current]
     positional = [p for p in released if p[1].startswith("POSITIONAL")]
     assert current[: len(positional)] == positional
     assert all(p in current for p in released)

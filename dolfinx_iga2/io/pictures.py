@@ -11,22 +11,30 @@ from dolfinx_iga2.io.paraview import field_mesh
 from dolfinx_iga2.support.arrays import Floats, finite_array
 from dolfinx_iga2.support.parallel import shared_errors
 
-# A logarithmic scale leaves out this percentage of the smallest values, which may be round-off.
-_DARKEST = 2
+# The percentiles that a logarithmic scale spans. Beyond them lie round-off and singular peaks.
+_BULK = [1, 99]
 
 
-def _colour_scale(panels: list[Faces], limits: Any, log: bool) -> Any:
+def _colour_scale(panels: list[Faces], limits: Any, log: bool) -> tuple[Any, str]:
+    """And the ends of its bar that some values pass."""
     from matplotlib import cm, colors
 
     values = np.concatenate([faces.values.ravel() for faces in panels])
     values = values[np.isfinite(values) & ((values > 0) | (not log))]
     if len(values) == 0:
         raise ValueError(f"the field has no finite{' and positive' * log} value to draw")
-    lowest, highest = np.percentile(values, [_DARKEST * log, 100]) if limits is None else limits
+    lowest, highest = (
+        np.percentile(values, _BULK if log else [0, 100]) if limits is None else limits
+    )
     # A uniform field is drawn as such, not as its round-off.
     margin = max(0.0, 1e-6 * max(abs(lowest), abs(highest)) - (highest - lowest))
     kind = colors.LogNorm if log else colors.Normalize
-    return cm.ScalarMappable(kind(lowest - margin, highest + margin, clip=True), "viridis")
+    slack = 0.02 * (highest - lowest) + margin
+    passed = int(values.min() < lowest - slack * (not log)) + 2 * int(
+        values.max() > highest + slack
+    )
+    scale = cm.ScalarMappable(kind(lowest - margin, highest + margin, clip=True), "viridis")
+    return scale, ("neither", "min", "max", "both")[passed]
 
 
 def _draw(faces: Faces, panel: Any, scale: Any, eye: Floats, edges: bool) -> None:
@@ -98,7 +106,7 @@ def plot(
         cut: An axis; the half of the body at its upper end is cut away.
         view: The degrees by which the camera turns to +x and rises to +y, from looking down -z.
         limits: The ends of the colour bar.
-        log: Whether the colour scale is logarithmic.
+        log: Whether the colour scale is logarithmic. By default it then spans 98% of the values.
         edges, outline, axes: Whether to draw the mesh lines, the undeformed outline, and the axes.
     """
     fields, moves, titles = _panels(field, displacement)
@@ -111,7 +119,7 @@ def plot(
     with shared_errors(meshes[0].comm):
         if len(bodies := [faces for faces in found if faces is not None]) < len(found):
             return None
-        colours, count = _colour_scale(bodies, limits, log), len(bodies)
+        (colours, passed), count = _colour_scale(bodies, limits, log), len(bodies)
         eyes = [camera(faces.points.shape[-1], view) for faces in bodies]
         width, height, _ = np.ptp(bodies[0].points @ eyes[0], axis=(0, 1, 2))
         if is_wide := width > 2 * height:
@@ -126,7 +134,7 @@ def plot(
         for panel, title in zip(canvas.panels, titles):
             panel.set_title(title)
         place = {"ax": canvas.panels, "location": "bottom" if is_wide else "right", "shrink": 0.7}
-        bar = canvas.panels[0].figure.colorbar(colours, label=label, **place)
+        bar = canvas.panels[0].figure.colorbar(colours, label=label, extend=passed, **place)
         if not log:
             bar.formatter.set_useOffset(False)
         return canvas.finish()
