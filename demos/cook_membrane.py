@@ -20,6 +20,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from matplotlib.figure import Figure
 
 import dolfinx_iga2 as iga
 
@@ -55,6 +56,19 @@ def membrane(cells, material, comm=MPI.COMM_WORLD):
     return iga.MacroProblem(residual, stress, bcs=[clamp]), stress, t
 
 
+# The picture shows both scales: the body, and the cell at its most stressed point, cut in half.
+
+
+def draw(stress, path):
+    figure = Figure(figsize=(9.6, 4.2), layout="constrained")
+    (body, cell), label = figure.subplots(1, 2), "von Mises stress (MPa)"
+    iga.plot(stress.von_mises, body, displacement=stress.u, label=label, edges=True, outline=True)
+    _, point = stress.maximum(stress.von_mises)
+    iga.plot(stress.micro(point).fields(omit=[1])["von_mises"], cell, cut=2, label=label)
+    if MPI.COMM_WORLD.rank == 0:
+        figure.savefig(path, dpi=90)
+
+
 # By default a reduced model stands in for the RVE. It trains itself during the run, and keeps $P$
 # and $Q$ within the tolerance of the full model's.
 
@@ -70,8 +84,7 @@ def main(
     with iga.Writer(output / "cook_membrane.pvd", fields) as series:
         history = problem.solve(load=t, steps=steps, after_step=series.write)
 
-    label = "von Mises stress (MPa)"
-    iga.plot(stress.von_mises, output / "cook_membrane.png", displacement=stress.u, label=label)
+    draw(stress, output / "cook_membrane.png")
     tip = iga.evaluate(stress.u, [TIP])[0]
     if MPI.COMM_WORLD.rank == 0:
         print(f"\n{history}\n\n{history.rve_solves:,} solves of {material}")

@@ -140,11 +140,13 @@ def test_the_tutorial_runs_from_a_wheel_of_the_source_archive(source, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
-def test_an_install_from_git_solves_and_names_a_missing_extra(source, tmp_path):
+def test_an_install_from_git_is_whole_and_names_a_missing_extra(source, tmp_path):
     git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.org"]
     for arguments in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "All"]):
         subprocess.run([*git, *arguments], cwd=source, check=True, capture_output=True)
     install(f"git+{source.as_uri()}", site := tmp_path / "site")
+    for path in (source / "dolfinx_iga2").rglob("*.*"):
+        assert (site / path.relative_to(source)).read_bytes() == path.read_bytes()
     (tmp_path / "scan.h5").write_bytes(b"\x89HDF")
     script = (
         "import sys; sys.modules['h5py'] = None; import dolfinx_iga2 as iga; print(iga.__file__); "

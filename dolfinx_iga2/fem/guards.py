@@ -3,8 +3,8 @@
 It has no hook for a basis that differs from cell to cell, and all its calls read one attribute.
 But they need different things: `fem.dirichletbc` the control values, an interpolation or a writer
 nodal values, and `VTXWriter`, which keeps what it got, cannot be served at all. So this module,
-and no other, looks at who is asking. It knows DOLFINx's functions as objects, and never by their
-names or variables. Any other caller is refused, so a new DOLFINx may need more entries here, but
+and no other, looks at who is asking. It knows DOLFINx's functions as objects and their variables by
+type, never by name. Any other caller is refused, so a new DOLFINx may need more entries here, but
 cannot be misled.
 """
 
