@@ -14,7 +14,7 @@ static _Thread_local struct {
 } shared;
 
 INLINE vec root(vec x) {
-  vec y;
+  vec y = x;
   if (DIM == 2) FOR(l, LANES) y[l] = sqrt(x[l]);
   else {
     /* A third of the exponent's bits is within 6%, and Halley's method triples the digits. */

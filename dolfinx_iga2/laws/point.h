@@ -7,7 +7,7 @@ INLINE vec op_select(vec c, vec a, vec b) { return blend(c != splat(0), a, b); }
 INLINE vec op_sign(vec a) { return op_less(splat(0), a) - op_less(a, splat(0)); }
 INLINE vec op_fabs(vec a) { return blend(a < splat(0), -a, a); }
 
-#define LANEWISE(call) vec y; FOR(l, LANES) y[l] = call; return y;
+#define LANEWISE(call) vec y = a; FOR(l, LANES) y[l] = call; return y;
 __attribute__((noinline, unused, optimize("O3"))) static vec op_sqrt(vec a) { LANEWISE(sqrt(a[l])) }
 
 /* The loader points simd_<name> at the C library's vector version where there is one. */
