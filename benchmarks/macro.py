@@ -19,14 +19,20 @@ from dolfinx_iga2.contract.packed import Packed
 from dolfinx_iga2.splines.jets import multi_indices
 
 
+def stored_moduli(stress):
+    """The packed tangents, as the quadrature function that stock DOLFINx needs."""
+    evaluator = stress.evaluator
+    evaluator.update(tangent=True)
+    tangents, _ = evaluator.tangents(np.arange(len(evaluator.void_cells)))
+    moduli = evaluator.gauss.function(tangents.shape[1:])
+    evaluator.gauss.assign(moduli, tangents)
+    return moduli
+
+
 def tangent():
     """Seconds per cell: the tuned assembly, and stock DOLFINx's with these moduli on Q2."""
     problem, stress, _ = membrane((8, 8, 2), iga.Hyperelastic(iga.materials.fibre_reinforced()))
-    stress.evaluator.update(tangent=True)
-    moduli = stress.evaluator.gauss.function((27, 27))
-    stress.evaluator.gauss.assign(
-        moduli, stress.evaluator.tangents(np.flatnonzero(~stress.evaluator.void_cells))
-    )
+    moduli = stored_moduli(stress)
 
     def packed(u):
         directions = [np.repeat(range(3), index).tolist() for index in multi_indices(3, 2)[1:]]
@@ -40,9 +46,9 @@ def tangent():
     return seconds(problem._system.assemble_jacobian, 5) / 128, stock / 128
 
 
-def cook(monolithic=False):
+def cook(monolithic=False, cells=12):
     """Four of the paper's load steps in full order, on a single macro cell."""
-    rve = void_rve(12)
+    rve = void_rve(cells)
     rve.homogenize(np.eye(3))
     problem, stress, t = membrane((1, 1, 1), Monolithic(rve) if monolithic else rve)
     time = seconds(lambda: problem.solve(t, [0.1, 0.2, 0.3, 0.4], progress=False))
