@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import dolfinx.mesh
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem
 from helpers import (
@@ -23,6 +24,7 @@ from helpers import (
     porous_cell,
     quarter_annulus,
     reference_cell,
+    relative,
     ring,
     sides_at,
     small_rve,
@@ -68,9 +70,9 @@ def located_dofs():
     return [integral(u * ufl.dx)]
 
 
-def patches(parts):
+def patches(parts, **options):
     """A coupled plate, its facets, and DOLFINx's own calls on it."""
-    V = space(parts)
+    V = iga.functionspace(iga.create_mesh(comm, parts, **options))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
     a, dim = ufl.inner(hessian(u), hessian(v)) * ufl.dx, V.mesh.topology.dim
     V.mesh.topology.create_connectivity(dim - 1, dim)
@@ -83,6 +85,60 @@ def patches(parts):
         (copy := fem.Function(fem.functionspace(V.mesh, ("P", 3)))).interpolate(uh)
         found.append(comm.allreduce(fem.assemble_scalar(fem.form(ufl.avg(copy) * ufl.dS))))
     return found
+
+
+def creased(is_closed=False):
+    """C⁰ wherever two or three ranks would cut a smooth patch, and at its seam."""
+    patch = iga.box((0, 0), (1, 0.3), (12, 2), 2)
+    patch = patch.insert_knots(0, patch.knots[0][[6, 8, 10]])
+    seam = {"periodic": (True, False), "seam_multiplicity": 2} if is_closed else {}
+    return iga.Patch(patch.knots, 2, patch.control_points, **seam)
+
+
+def creases():
+    V = space(creased(is_closed=True))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    a = (ufl.inner(hessian(u), hessian(v)) + 1e3 * u * v) * ufl.dx
+    uh = solve(a + iga.slope_coupling(a), 1e3 * ufl.exp(x[0]) * v * ufl.dx, [])
+    assert len(V.mesh.cells) >= 4
+
+    stress, clamp, residual = pulled(space(creased(), (2,)))
+    iga.MacroProblem(residual, stress, [clamp]).solve(progress=False)
+    return [integral(uh**2 * iga.ds(V.mesh, "top")), *iga.evaluate(stress.u, [[1, 0.1]])[0]]
+
+
+def pulled(V):
+    stress = iga.HomogenizedStress(iga.Function(V), iga.Hyperelastic(gradient_neo_hooke(2.0)))
+    v = ufl.TestFunction(V)
+    residual = virtual_work(stress, v) - 1e-3 * v[1] * iga.ds(V.mesh, "right")
+    return stress, iga.dirichletbc(0.0, "left", V), residual
+
+
+def gauss_arrays():
+    """A coefficient's array has a row for each of `stress.points`; with a list, then its ghosts."""
+    patch, least = iga.box((1, 1), (2, 3), (5, 4)), []
+    for given in (patch, [patch]):
+        V = space(given, (2,))
+        u = iga.project(lambda x: 0.01 * x**2, V)
+        stress = iga.HomogenizedStress(u, lambda F: iga.Response(P=F))
+        stress.update()
+        rows = stress.P.x.array.reshape(-1, 4)
+        own = rows if given is patch else rows[: len(stress.points)]
+        assert relative(own[:, ::3], 1 + 0.02 * stress.points) < 1e-10
+        least.append(comm.allreduce(rows[:, 0].min(), op=MPI.MIN))
+    return least
+
+
+def facets_without_ghosts():
+    V = space(iga.box((0, 0), (1, 1), 4), (2,), continuity=0)
+    stress, clamp, residual = pulled(V)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = ufl.inner(hessian(u), hessian(v)) * ufl.dx
+    attempts = [lambda: iga.form(1 * ufl.dS(V.mesh)), lambda: iga.form(a + iga.slope_coupling(a))]
+    # A second try must not pass with hinges.
+    for attempt in attempts + [lambda: iga.MacroProblem(residual, stress, [clamp])] * 2:
+        with pytest.raises(ValueError, match="ghost_mode"):
+            attempt()
 
 
 def coupled_solid():
@@ -216,6 +272,8 @@ def errors():
 
 if __name__ == "__main__":
     output = Path(sys.argv[1])
+    if comm.size > 1:
+        facets_without_ghosts()
     results = {
         "trapezoid": plate(iga.multilinear(TRAPEZOID, (7, 2))),
         "curved 3D": plate(wavy(3, 2)),
@@ -228,7 +286,12 @@ if __name__ == "__main__":
         "patches": patches(cut_box([(0, 0.4, 1), (0, 0.5, 1.2)], (3, 2), 3, seed=1)),
         "solid patches": patches(cut_box([(0, 0.4, 1), (0, 0.5, 1.2), (0, 1)], 2, 2, seed=2)),
         "closed ring": patches([patch.refine(2) for patch in ring([0, 2, 4, 2 * np.pi])]),
-        "seam": patches(iga.box((0, 0), (1, 1), (5, 3), 2, (True, False)).insert_knots(0, [0.4])),
+        "seam": patches(
+            iga.box((0, 0), (1, 1), (5, 3), 2, (True, False)).insert_knots(0, [0.4]),
+            ghost_mode=dolfinx.mesh.GhostMode.shared_facet,
+        ),
+        "creases without ghosts": creases(),
+        "arrays at Gauss points": gauss_arrays(),
         "coupled solid": coupled_solid(),
         "two scales": two_levels(small_rve, output=output),
         "plastic": two_levels(Plasticity, order=1, cells=(2, 1)),

@@ -2,7 +2,6 @@
 
 import bracket
 import cahn_hilliard
-import cook_levels
 import couple_stress_hole
 import fibre_scaling
 import gradient_strip
@@ -110,11 +109,17 @@ def test_cook_membrane_from_the_command_line_on_two_ranks(output):
     assert (output / "cook_membrane.pvd").exists()
 
 
-def test_cook_levels(output):
-    levels = [((1, 1, 1), 3), ((3, 3, 1), 3), ((3, 3, 1), 6)]
-    tips, errors = cook_levels.main(levels, steps=2, check=True, output=output)
-    assert max(errors) < 1e-4
-    assert 0 < tips[0][1] < tips[1][1]
+def test_cook_levels_on_two_ranks(output):
+    script = f"""
+from pathlib import Path
+import cook_levels
+
+levels = [((1, 1, 1), 3), ((3, 3, 1), 3), ((3, 3, 1), 6)]
+tips, errors = cook_levels.main(levels, steps=2, check=True, output=Path({str(output)!r}))
+assert max(errors) < 1e-4, errors
+assert 0 < tips[0][1] < tips[1][1]
+"""
+    run("-c", script, ranks=2, cwd=ROOT / "demos")
 
 
 def test_perforated_beam(output):

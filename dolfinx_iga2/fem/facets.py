@@ -54,7 +54,7 @@ class InteriorFacets:
                 turns[where] = backend.facet_permutation(back.axes, back.flips)
             is_plus = (cells < behind) | ((cells == behind) & (side < theirs))
             codes[:, self._facets[side]] = np.where(is_plus, 0, turns)
-            own = np.flatnonzero(is_plus[: len(mesh.cells)])
+            own = np.flatnonzero((is_plus & np.isin(behind, cells))[: len(mesh.cells)])
             pairs.append(np.c_[own, np.full(len(own), side), mesh.local(behind[own]), theirs[own]])
         self.pairs, self.permutations = np.concatenate(pairs), mesh.cell_data(codes)
 
@@ -65,18 +65,23 @@ class InteriorFacets:
             mesh.cache[InteriorFacets] = InteriorFacets(mesh)
         return mesh.cache[InteriorFacets]
 
-    def entities(self, chosen: Any = slice(None)) -> Ints:
-        """As DOLFINx takes them."""
+    def entities(self) -> Ints:
+        """All of them, as DOLFINx takes them."""
+        self._mesh.require_neighbours()
+        return self._entities(slice(None))
+
+    def _entities(self, chosen: Any) -> Ints:
         entities = self.pairs[chosen].copy()
         entities[:, 1::2] = self._facets[entities[:, 1::2]]
         return entities
 
     def rough(self, basis: GluedBasis) -> Ints:
+        self._mesh.require_neighbours(basis)
         cells, sides = self._mesh.cells[self.pairs[:, 0]], self.pairs[:, 1]
         chosen = np.zeros(len(cells), dtype=bool)
         for side in range(2 * basis.dim):
             chosen[sides == side] = basis.is_rough(cells[sides == side], side)
-        return self.entities(chosen)
+        return self._entities(chosen)
 
     def tagged(self, facets: Ints) -> Ints:
         entities, numbers = self.entities(), cell_entities(self._mesh, self._mesh.atlas.dim - 1)

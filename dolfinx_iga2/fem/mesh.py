@@ -10,9 +10,11 @@ import basix.ufl
 import dolfinx.mesh
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import GhostMode
 
 from dolfinx_iga2.fem import backend
 from dolfinx_iga2.fem.element import SplineDomain
+from dolfinx_iga2.fem.partition import cell_owners
 from dolfinx_iga2.splines.atlas import Atlas, GluedBasis
 from dolfinx_iga2.splines.gluing import glued
 from dolfinx_iga2.splines.patch import Patch
@@ -35,10 +37,13 @@ class SplineMesh(dolfinx.mesh.Mesh):
         holds_map: Whether its own geometry gives the map with all derivatives.
     """
 
-    def __init__(self, plain: dolfinx.mesh.Mesh, atlas: Atlas, owners: Ints) -> None:
+    def __init__(
+        self, plain: dolfinx.mesh.Mesh, atlas: Atlas, owners: Ints, has_ghosts: bool
+    ) -> None:
         super().__init__(backend.handle(plain), plain.ufl_domain())
         self.ufl_domain().spline_mesh = self
         self.atlas, self.patches, self.cell_owners = atlas, atlas.patches, owners
+        self.has_ghosts = has_ghosts
         self.basis = GluedBasis(atlas, [patch.basis for patch in atlas.patches])
         factors = [factor for patch in atlas.patches for factor in patch.geometry.factors]
         thinnest = min(factor.widths.min() / factor.widths.sum() for factor in factors)
@@ -67,6 +72,20 @@ class SplineMesh(dolfinx.mesh.Mesh):
         """This rank's numbers of cells that it has."""
         order = np.argsort(self.all_cells)
         return order[np.searchsorted(self.all_cells, cells, sorter=order)]
+
+    def require_neighbours(self, basis: GluedBasis | None = None) -> None:
+        """Raise, on all ranks, if one lacks a cell behind a facet, or behind a basis's C⁰ facet."""
+        if self.has_ghosts or self.comm.size == 1:
+            return
+        cells, owners = np.arange(self.atlas.num_cells), self.cell_owners
+        for side in range(2 * self.atlas.dim):
+            behind = self.atlas.neighbours(cells, side)[0]
+            cut = cells[(behind >= 0) & (owners[behind] != owners)]
+            if len(cut) and (basis is None or basis.is_rough(cut, side).any()):
+                raise ValueError(
+                    "terms on the facets between ranks (dS, or coupled slopes) need ghost cells: "
+                    "use iga.create_mesh(..., ghost_mode=dolfinx.mesh.GhostMode.shared_facet)"
+                )
 
     def require_unmoved(self) -> None:
         """Raise if this rank's nodes are no longer where the patch put them."""
@@ -100,12 +119,22 @@ def spline_mesh(mesh: Any) -> SplineMesh:
     return mesh
 
 
-def create_mesh(comm: MPI.Comm, patch: Patch | Sequence[Patch]) -> SplineMesh:
+def create_mesh(
+    comm: MPI.Comm, patch: Patch | Sequence[Patch], *, ghost_mode: GhostMode | None = None
+) -> SplineMesh:
     """The mesh of a patch, or of a list of them, shared out over `comm`. All ranks pass the same.
 
     In a list, sides that coincide are glued, also two of one patch. Patches are elevated and
     refined where their sides need it, and `mesh.patches` has the result.
+
+    Ranks need ghost cells for `dS` on the facets between them. By default a list has them, and a
+    lone patch has none.
     """
+    if ghost_mode is None:
+        ghost_mode = GhostMode.none if isinstance(patch, Patch) else GhostMode.shared_facet
+    if not isinstance(ghost_mode, GhostMode):
+        raise TypeError(f"ghost_mode must be a dolfinx.mesh.GhostMode, not {ghost_mode!r}")
+    has_ghosts = ghost_mode != GhostMode.none
     patches: list[Any] = list(patch) if isinstance(patch, list | tuple) else [patch]
     if unfit := [own for own in patches or [patch] if not isinstance(own, Patch)]:
         raise TypeError(
@@ -123,7 +152,7 @@ def create_mesh(comm: MPI.Comm, patch: Patch | Sequence[Patch]) -> SplineMesh:
     needed = count * (100 + 8 * degree**dim + (300 + 100 * (degree + 1) ** dim) / comm.size)
     with shared_errors(comm):
         require_memory(needed, f"a mesh of {count:,} cells", "use fewer cells")
-    owners = _owners(atlas, comm.size)
+    owners = cell_owners(atlas, comm.size, has_ghosts)
     mine = np.flatnonzero(owners == comm.rank)
     numbers = atlas.glued_numbers([[degree * n + 1 for n in p.cells] for p in atlas.patches])
     offsets = np.rint(element.basix_element.points * degree).astype(np.int64)
@@ -134,13 +163,13 @@ def create_mesh(comm: MPI.Comm, patch: Patch | Sequence[Patch]) -> SplineMesh:
 
     partitioner = None
     if comm.size > 1:
-        behind = (atlas.neighbours(mine, side)[0] for side in range(2 * dim))
+        behind = (atlas.neighbours(mine, side)[0] for side in range(2 * dim) if has_ghosts)
         partitioner = backend.fixed_partition(np.r_[owners, -1][np.column_stack([mine, *behind])])
     cells, nodes = atlas.by_cell(mine, cell_nodes), _share_of_nodes(atlas, numbers, degree, comm)
     if atlas.interfaces:
         _require_distinct_facets(atlas)
     plain = dolfinx.mesh.create_mesh(comm, cells, SplineDomain(element), nodes, partitioner)
-    return SplineMesh(plain, atlas, owners)
+    return SplineMesh(plain, atlas, owners, has_ghosts)
 
 
 def _share_of_nodes(atlas: Atlas, numbers: list[Ints], degree: int, comm: MPI.Comm) -> Floats:
@@ -184,26 +213,3 @@ def _geometry_degree(patch: Patch) -> int:
         if (bending > 16 * np.finfo(float).eps * np.abs(net).max() * abs(second).sum(axis=1)).any():
             return max(patch.degrees)
     return 1
-
-
-def _owners(atlas: Atlas, ranks: int) -> Ints:
-    """That of each cell, by cutting the longest direction again and again."""
-    cells, owners = np.arange(atlas.num_cells), np.zeros(atlas.num_cells, dtype=np.int32)
-    if ranks == 1:
-        return owners
-    places: Any = next(atlas.split(cells))[2]
-    if len(atlas.patches) > 1:
-        places = atlas.jets(cells, np.full((1, atlas.dim), 0.5), 0)[0, :, 0].astype(np.float32)
-
-    def split(own: Ints, first: int, count: int) -> None:
-        if count == 1 or len(own) == 0:
-            owners[own] = first
-            return
-        own = own[np.argsort(places[own, np.ptp(places[own], axis=0).argmax()], kind="stable")]
-        half = count // 2
-        cut = -(-len(own) * half // count)
-        split(own[:cut], first, half)
-        split(own[cut:], first + half, count - half)
-
-    split(cells, 0, ranks)
-    return owners

@@ -35,10 +35,11 @@ class GaussPoints:
         return fem.Function(fem.functionspace(self.mesh, element), name=name)
 
     def assign(self, function: fem.Function, values: Any) -> None:
-        """Set a function from one row of values for each point."""
+        """Set a function from one row of values for each point. Collective."""
         size, dofs = function.function_space.value_size, function.function_space.dofmap.list
         rows = function.x.array.reshape(-1, size)
         rows[dofs.ravel()[: self.count]] = values.reshape(self.count, size)
+        function.x.scatter_forward()
 
     @functools.cached_property
     def volumes(self) -> Floats:

@@ -103,9 +103,10 @@ class StressEvaluator:
         if self._kinematics is None or self._kinematics.inputs.order != highest:
             self._require_room(highest, sum(len(p.sharing.numbers) for p in self.regions.values()))
             self._kinematics = Kinematics(V, self.gauss, highest)
-        self._kinematics.lifting, self._continuum = None, (order, mirrors)
+        self._kinematics.lifting, self._continuum = None, (0, {})
         if order > 1 and (mirrors or V.control.basis.continuity < 1):
             self._kinematics.lifting = Lifting(V, self.gauss, highest, self.void_cells, mirrors)
+        self._continuum = order, mirrors
 
     @property
     def kinematics(self) -> Kinematics:

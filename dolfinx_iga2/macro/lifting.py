@@ -42,6 +42,7 @@ class Lifting:
     ) -> None:
         self._V, self._gauss, self.dim = V, gauss, V.block_size
         mesh, basis = V.mesh, V.control.basis
+        mesh.require_neighbours(basis)
         self._powers = np.array(multi_indices(self.dim, order)[1:])
         is_void, parts = np.r_[mesh.gathered(void_cells), True], []
         for number in range(2 * self.dim):

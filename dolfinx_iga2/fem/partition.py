@@ -1,0 +1,54 @@
+"""Which rank owns which cell."""
+
+from typing import Any
+
+import numpy as np
+
+from dolfinx_iga2.splines.atlas import Atlas
+from dolfinx_iga2.splines.patch import Patch
+from dolfinx_iga2.support.arrays import Ints
+
+
+def cell_owners(atlas: Atlas, ranks: int, has_ghosts: bool) -> Ints:
+    """That of each cell, by cutting the longest direction again and again.
+
+    Without ghosts, cells that meet at a C⁰ facet stay together, so that their slopes can be
+    coupled. That is given up where one such group is more than a rank's share.
+    """
+    cells, owners = np.arange(atlas.num_cells), np.zeros(atlas.num_cells, dtype=np.int32)
+    if ranks == 1:
+        return owners
+    places: Any = next(atlas.split(cells))[2]
+    leaders: Ints = cells
+    if len(atlas.patches) > 1:
+        places = atlas.jets(cells, np.full((1, atlas.dim), 0.5), 0)[0, :, 0].astype(np.float32)
+    elif not has_ghosts:
+        grouped = atlas.numbers(0, _first_of_groups(atlas.patches[0], places))
+        if np.bincount(grouped).max() * ranks <= len(cells):
+            leaders = grouped
+    sizes = np.bincount(leaders)
+
+    def split(own: Ints, first: int, count: int) -> None:
+        if count == 1 or len(own) == 0:
+            owners[own] = first
+            return
+        own = own[np.argsort(places[own, np.ptp(places[own], axis=0).argmax()], kind="stable")]
+        half, ends = count // 2, np.cumsum(sizes[own])
+        cut = np.searchsorted(ends - sizes[own], ends[-1] * half / count)
+        split(own[:cut], first, half)
+        split(own[cut:], first + half, count - half)
+
+    split(np.flatnonzero(sizes), 0, ranks)
+    return owners[leaders]
+
+
+def _first_of_groups(patch: Patch, indices: Ints) -> Ints:
+    """For each cell's indices, those of the first cell that C⁰ facets link it to."""
+    firsts = []
+    for factor, is_periodic, own in zip(patch.basis.factors, patch.periodic, indices.T):
+        is_rough = factor.multiplicities[:-1] >= factor.degree
+        first = np.maximum.accumulate(np.where(is_rough, 0, np.arange(len(is_rough))))
+        if is_periodic and is_rough[0]:
+            first[first == first[-1]] = 0
+        firsts.append(first[own])
+    return np.stack(firsts, axis=1)
