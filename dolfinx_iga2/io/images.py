@@ -161,9 +161,8 @@ def _picture_labels(raster: Raster, threshold: Any, path: Path) -> Ints:
         channels = (np.float32(w) * (values >> k).astype(np.uint8) for k, w in _LUMA.items())
         values = np.rint(sum(channels))
     labels = _segmented(values, threshold, path, raster.blur)
-    # An 8-bit picture that was saved with 16 bits.
-    if labels.dtype == np.uint16 and raster.depth == 16 and not (labels % 257).any():
-        labels = (labels // 257).astype(np.uint8)
+    if raster.depth == 16:
+        labels = rasters.narrowed(labels)
     if raster.transparent is not None:
         labels = np.where(raster.transparent, np.int8(TRANSPARENT), labels)
     return labels

@@ -55,6 +55,13 @@ def require_room(shape: Sequence[int], itemsize: int, path: Path) -> None:
     require_memory(4.0 * itemsize * math.prod(shape), task, "crop it, or keep every second voxel")
 
 
+def narrowed(values: np.ndarray) -> np.ndarray:
+    """The 8-bit values of a picture that was only saved with 16 bits; any others as they are."""
+    if values.dtype == np.uint16 and not (values % 257).any():
+        return (values // 257).astype(np.uint8)
+    return values
+
+
 def _raster(samples: np.ndarray, blur: str = "") -> Raster:
     """From [slice, row, column, sample], with grey or RGB, and perhaps alpha."""
     if samples.dtype == bool:
@@ -69,8 +76,7 @@ def _raster(samples: np.ndarray, blur: str = "") -> Raster:
             samples = samples * (alpha > 0)[..., None]
     if (samples[..., 1:] == samples[..., :1]).all():
         return Raster(samples[..., 0], depth, False, blur, transparent)
-    if samples.dtype == np.uint16 and not (samples % 257).any():
-        samples = (samples // 257).astype(np.uint8)
+    samples = narrowed(samples)
     if samples.dtype != np.uint8:
         raise UnreadableError("its colours have more than 8 bits: save it in grey, or with 8")
     red, green, blue = (samples[..., k].astype(np.int32) for k in range(3))
