@@ -66,8 +66,9 @@ def draw(results, path):
     figure = Figure(figsize=(3 * len(results) + 1, 8), layout="constrained")
     displacements, *fields = zip(*results.values())
     rows = figure.subplots(2, len(results), squeeze=False)
-    for panels, own, label in zip(rows, fields, ["von Mises stress (MPa)", "‖Q‖ (N/mm)"]):
-        iga.plot(own, panels, displacement=displacements, scale=5, label=label, log=True)
+    scales = [{"label": "von Mises stress (MPa)"}, {"label": "‖Q‖ (N/mm)", "limits": (3e-4, 1e-2)}]
+    for panels, own, colours in zip(rows, fields, scales):
+        iga.plot(own, panels, displacement=displacements, scale=5, log=True, **colours)
     for panel, title in zip(rows[0], results):
         panel.set_title(title)
     if comm.rank == 0:
