@@ -46,7 +46,7 @@ def _first_of_groups(patch: Patch, indices: Ints) -> Ints:
     """For each cell's indices, those of the first cell that C⁰ facets link it to."""
     firsts = []
     for factor, is_periodic, own in zip(patch.basis.factors, patch.periodic, indices.T):
-        is_rough = factor.multiplicities[:-1] >= factor.degree
+        is_rough = factor.rough_breaks[:-1]
         first = np.maximum.accumulate(np.where(is_rough, 0, np.arange(len(is_rough))))
         if is_periodic and is_rough[0]:
             first[first == first[-1]] = 0

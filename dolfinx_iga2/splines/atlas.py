@@ -236,6 +236,6 @@ class GluedBasis:
 
         def within(k: int, _: Any, indices: Ints) -> np.ndarray:
             factor = self.bases[k].factors[number // 2]
-            return factor.multiplicities[indices[:, number // 2] + number % 2] >= factor.degree
+            return factor.rough_breaks[indices[:, number // 2] + number % 2]
 
         return self.atlas.by_cell(cells, within)

@@ -129,6 +129,11 @@ class Basis:
         joints = self.multiplicities if self.periodic else self.multiplicities[1:-1]
         return self.degree - int(joints.max()) if len(joints) else math.inf
 
+    @property
+    def rough_breaks(self) -> np.ndarray:
+        """For each break, whether slopes can jump there."""
+        return self.multiplicities >= self.degree
+
     @functools.cached_property
     def extraction(self) -> Floats:
         """Bézier extraction: in cell c, function a is Σₖ extraction[c, a, k] Bernsteinₖ."""
